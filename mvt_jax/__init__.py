@@ -1,0 +1,76 @@
+"""Fit the multivariate Student t to many datasets at once, by maximum likelihood or Lq-likelihood.
+
+The names in `__all__` are the public interface, with the modules `study`, `plots` and `sklearn`.
+Each is imported when first used, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Fit": "results",
+    "FitWarning": "results",
+    "Params": "distribution.params",
+    "Status": "solvers.status",
+    "bootstrap": "inference.bootstrap",
+    "confidence_intervals": "inference.errors",
+    "diagnostics": "inference.diagnostics",
+    "efficiency": "inference.influence",
+    "fit": "fitting",
+    "gross_error_sensitivity": "inference.influence",
+    "influence": "inference.influence",
+    "logpdf": "distribution.density",
+    "lq": "distribution.density",
+    "mahalanobis": "distribution.density",
+    "sample": "distribution.sampling",
+    "score": "distribution.scores",
+    "standard_errors": "inference.errors",
+}
+_MODULES = ("plots", "sklearn", "study")
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "Params",
+    "Status",
+    "bootstrap",
+    "confidence_intervals",
+    "diagnostics",
+    "efficiency",
+    "fit",
+    "gross_error_sensitivity",
+    "influence",
+    "logpdf",
+    "lq",
+    "mahalanobis",
+    "sample",
+    "score",
+    "standard_errors",
+]
+
+if TYPE_CHECKING:
+    from mvt_jax.distribution.density import logpdf, lq, mahalanobis
+    from mvt_jax.distribution.params import Params
+    from mvt_jax.distribution.sampling import sample
+    from mvt_jax.distribution.scores import score
+    from mvt_jax.fitting import fit
+    from mvt_jax.inference.bootstrap import bootstrap
+    from mvt_jax.inference.diagnostics import diagnostics
+    from mvt_jax.inference.errors import confidence_intervals, standard_errors
+    from mvt_jax.inference.influence import efficiency, gross_error_sensitivity, influence
+    from mvt_jax.results import Fit, FitWarning
+    from mvt_jax.solvers.status import Status
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

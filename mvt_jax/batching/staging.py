@@ -1,0 +1,115 @@
+"""Copy a chunk of the user's arrays into buffers of a fixed size, and run its program on them."""
+
+import math
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mvt_jax.batching.compiler import compile_for
+from mvt_jax.batching.layouts import Attempt, Method, blank_results, one_by_one, side_by_side, with_row_count
+from mvt_jax.batching.plan import Plan
+from mvt_jax.solvers.problem import Dataset, Settings, Solution
+
+_ALIGNMENT = 64  # at which XLA's CPU client reads a NumPy array in place
+_compiling = threading.Lock()
+
+
+class Program(NamedTuple):
+    """What selects an executable. Any smaller chunk, and any n up to `rows`, can reuse it."""
+
+    method: Method
+    attempt: Attempt | None  # None runs the fits side by side
+    datasets: int
+    fits: int
+    rows: int
+    padded: bool
+    dtype: np.dtype
+
+    def run(self, dataset: Dataset, lengths: Array, settings: Settings, counts: Array) -> Solution:
+        if self.padded and self.attempt is None:
+            dataset = with_row_count(dataset, lengths)
+        if self.attempt is None:
+            return side_by_side(self.method, dataset, settings, Plan.plain((self.fits,)), self.fits, counts[0])
+
+        def arguments(number: Array, fit: Array) -> tuple[Dataset, Settings]:
+            one = jax.tree.map(lambda leaf: leaf[number], dataset)
+            return with_row_count(one, lengths[number]), jax.tree.map(lambda leaf: leaf[fit], settings)
+
+        return one_by_one(self.method, self.attempt, arguments, counts[0], counts[1], blank_results(self.fits, dataset))
+
+
+@lru_cache(maxsize=256)
+def _executable(program: Program, structure: Any, shapes: tuple[Any, ...], device: Any) -> Callable[..., Solution]:
+    return compile_for(program.run, structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes), device)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+class Stage:
+    """One worker's buffers. `dataset.x` and `dataset.weights` may be object arrays, one array a dataset."""
+
+    def __init__(self, program: Program, dataset: Dataset, settings: Settings, plan: Plan, device: Any) -> None:
+        self._source, self._plan, self._device = (dataset, settings), plan, device
+        p, dtype, rank = column_count(dataset.x), program.dtype, len(plan.shape)
+        own_shapes = Dataset((program.rows, p), (program.rows,), (p,))
+        self._dataset = Dataset(
+            *(
+                None if leaf is None else _aligned_empty((program.datasets, *shape), dtype)
+                for leaf, shape in zip(dataset, own_shapes, strict=True)
+            )
+        )
+        self._lengths = np.zeros(program.datasets, np.int32)
+        self._settings = jax.tree.map(lambda leaf: np.zeros((program.fits, *leaf.shape[rank:]), leaf.dtype), settings)
+        self._counts = np.zeros(2, np.int32)
+        self._arguments = (self._dataset, self._lengths, self._settings, self._counts)
+        leaves, structure = jax.tree.flatten(self._arguments)
+        with _compiling:
+            self._run = _executable(program, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device)
+
+    def solve(self, fits: np.ndarray, variants: int) -> Solution:
+        """Each run of `variants` numbers in `fits` belongs to one dataset."""
+        dataset, settings = self._source
+        firsts = fits[::variants]
+        for buffer, leaf in zip(self._dataset, dataset, strict=True):
+            if leaf is not None:
+                lengths = self._fill(buffer, leaf, firsts)
+                if buffer is self._dataset.x:
+                    self._lengths[: len(firsts)] = lengths
+        for buffer, values in zip(*map(jax.tree.leaves, (self._settings, self._plan.take(settings, fits))), strict=True):
+            buffer[: len(fits)] = values
+        self._settings.q[len(fits) :] = 0  # an invalid q ends an unused fit at once
+        self._counts[:] = len(firsts), variants
+        arguments = self._arguments if self._device.platform == "cpu" else jax.device_put(self._arguments, self._device)
+        return Solution(*(np.asarray(field)[: len(fits)] for field in self._run(*arguments)))
+
+    def _fill(self, buffer: np.ndarray, leaf: np.ndarray, fits: np.ndarray) -> Any:
+        index = self._plan.index(leaf.shape, fits)
+        if leaf.dtype == object:
+            parts = leaf[tuple(np.broadcast_to(along, fits.shape) for along in index)]
+            for slot, part in zip(buffer, parts, strict=False):
+                slot[: len(part)] = part
+            return [len(part) for part in parts]
+        length = leaf.shape[len(index)]
+        buffer[: len(fits), :length] = leaf[_as_slice(index)]
+        return length
+
+
+def _as_slice(index: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A run of datasets along one axis is read through a view, which saves a copy."""
+    varying = [along for along in index if isinstance(along, np.ndarray)]
+    if len(varying) != 1 or (np.diff(varying[0]) != 1).any():
+        return index
+    return tuple(slice(along[0], along[-1] + 1) if along is varying[0] else along for along in index)
+
+
+def column_count(x: Any) -> int:
+    return (x.flat[0] if x.dtype == object else x).shape[-1]

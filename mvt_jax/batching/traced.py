@@ -1,0 +1,110 @@
+"""A batch of fits as one JAX operation, whose layout is chosen when it is compiled for a platform."""
+
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from mvt_jax.batching import layouts, resources
+from mvt_jax.batching.host import solve_on_host
+from mvt_jax.batching.layouts import Method
+from mvt_jax.batching.plan import Plan, batch_shape
+from mvt_jax.numerics.arrays import eagerly
+from mvt_jax.solvers.accelerated import Accelerated
+from mvt_jax.solvers.problem import DATASET_RANKS, SETTINGS_RANKS, Dataset, Settings, Solution, solution_of
+
+
+def _shape(dataset: Dataset, settings: Settings) -> tuple[int, ...]:
+    return batch_shape((dataset, settings), (DATASET_RANKS, SETTINGS_RANKS))
+
+
+def solve_for(platform: str, method: Method, dataset: Dataset, settings: Settings) -> Solution:
+    """The program for one platform. Arguments are aligned."""
+    shape, (n, p) = _shape(dataset, settings), dataset.x.shape[-2:]
+    if not method.runs_one_by_one(platform):
+        plan = Plan.plain(shape)
+        working = resources.working_bytes(n, p, dataset.x.dtype.itemsize)
+        most = layouts.PLAIN_CPU_CHUNK if platform == "cpu" else resources.accelerator_chunk(working)
+        return plan.unflatten(layouts.side_by_side(method, dataset, settings, plan, most))
+
+    plan = Plan.sharing(shape, batch_shape(dataset, DATASET_RANKS))
+    extra = layouts.padded_rows(n) - n
+
+    def arguments(_: Array, fit: Array) -> tuple[Dataset, Settings]:
+        (x, weights, loc), chosen = plan.take((dataset, settings), fit)
+        padded = Dataset(jnp.pad(x, ((0, extra), (0, 0))), None if weights is None else jnp.pad(weights, (0, extra)), loc)
+        return layouts.with_row_count(padded, n), chosen
+
+    results = layouts.blank_results(plan.fits, dataset)
+    datasets = plan.fits // plan.variants
+    return plan.unflatten(layouts.one_by_one(method, Accelerated.both_attempts, arguments, datasets, plan.variants, results))
+
+
+def _result_types(*leaves: Any, method: Method, structure: Any) -> list[Any]:
+    dataset, settings = structure.unflatten(leaves)
+    return list(solution_of(jax.core.ShapedArray, _shape(dataset, settings), dataset.x.shape[-1], dataset.x.dtype))
+
+
+def _program(platform: str, *leaves: Array, method: Method, structure: Any) -> list[Array]:
+    with jax.enable_x64(leaves[0].dtype == np.float64):
+        return list(solve_for(platform, method, *structure.unflatten(leaves)))
+
+
+def _run_now(*leaves: Any, method: Method, structure: Any) -> list[Array]:
+    return list(solve_device_arrays(method, *structure.unflatten(map(jnp.asarray, leaves)), progress=False))
+
+
+_fit_p = Primitive("mvt_fit")
+_fit_p.multiple_results = True
+_fit_p.def_abstract_eval(_result_types)
+_fit_p.def_impl(_run_now)
+mlir.register_lowering(_fit_p, mlir.lower_fun(partial(_program, "accelerator"), multiple_results=True))
+mlir.register_lowering(_fit_p, mlir.lower_fun(partial(_program, "cpu"), multiple_results=True), platform="cpu")
+
+
+@cache
+def _operation(method: Method) -> Any:
+    @jax.custom_batching.custom_vmap
+    def solve(dataset: Dataset, settings: Settings) -> Solution:
+        leaves, structure = jax.tree.flatten((dataset, settings))
+        return Solution(*_fit_p.bind(*leaves, method=method, structure=structure))
+
+    @solve.def_vmap
+    def as_one_more_batch_axis(_: int, mapped: list[Any], *arguments: Any) -> tuple[Solution, Solution]:
+        arguments = jax.tree.map(lambda leaf, has_axis: leaf if has_axis else leaf[None], arguments, tuple(mapped))
+        return solve_traced(method, *arguments), Solution(*[True] * len(Solution._fields))
+
+    return solve
+
+
+def solve_traced(method: Method, dataset: Dataset, settings: Settings) -> Solution:
+    if 0 in (shape := _shape(dataset, settings)):
+        return solution_of(jnp.zeros, shape, dataset.x.shape[-1], dataset.x.dtype)
+    return _operation(method)(dataset, settings)
+
+
+_solve_in_place = jax.jit(solve_traced, static_argnums=0)
+
+
+def solve_device_arrays(method: Method, dataset: Dataset, settings: Settings, progress: bool | None) -> Solution:
+    """Data that are a JAX array, outside a trace. The results go where the data are."""
+    x = dataset.x
+    devices = sorted(x.devices(), key=lambda device: device.id)
+    with eagerly(settings.q.dtype):
+        if devices[0].platform != "cpu":
+            return _solve_in_place(method, cast_dataset(dataset, settings), settings)
+        # A CPU array is host memory already, and the host path spreads it over the cores.
+        workers_on = devices if x.committed else resources.usable_devices()
+        solution = solve_on_host(method, *jax.tree.map(np.asarray, (dataset, settings)), workers_on, progress)
+        if len(devices) > 1 and isinstance(x.sharding, jax.sharding.NamedSharding):
+            return jax.device_put(solution, jax.sharding.NamedSharding(x.sharding.mesh, jax.sharding.PartitionSpec()))
+        return jax.device_put(solution, devices[0] if x.committed else None)
+
+
+def cast_dataset(dataset: Dataset, settings: Settings) -> Dataset:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, settings.q.dtype), dataset)

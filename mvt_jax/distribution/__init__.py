@@ -1,0 +1,1 @@
+"""The multivariate t: parameters, density, sampling, scores and the consistency map. Private."""

@@ -1,0 +1,92 @@
+"""Exact draws from the multivariate t, with no rejection step.
+
+A bivariate t has a uniform angle and a radius whose distribution inverts in closed form (Bailey's
+polar method). Given the first 2k coordinates of a t, the next two are a bivariate t with df + 2k
+degrees of freedom. So each pair takes two uniforms, and no gamma variate is needed.
+"""
+
+import operator
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from mvt_jax.distribution.params import Params, checked_params
+from mvt_jax.distribution.radial import least_eta
+from mvt_jax.numerics.arrays import broadcast_batches
+from mvt_jax.numerics.elementary import cos_and_sin, exp_and_expm1, is_double, log
+
+_MOST_UNROLLED = 8
+
+
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform on (0, 1], using every random bit so that the far tail is resolved."""
+    width = 64 if is_double(dtype) else 32
+    bits = jax.random.bits(key, shape, jnp.uint64 if is_double(dtype) else jnp.uint32)
+    return (bits.astype(dtype) + 0.5) * 2.0**-width
+
+
+@partial(jax.jit, static_argnames="shape")
+def draw(key: Array, params: Params, shape: tuple[int, ...]) -> Float[Array, "*shape p"]:
+    loc, scatter, df = params
+    p, dtype = loc.shape[-1], loc.dtype
+    pairs = (p + 1) // 2
+    uniforms = open_uniform(key, (2, pairs, *shape), dtype)
+    eta = jnp.where(df > 0, jnp.maximum(1 / df, least_eta(dtype) ** 2), jnp.nan)
+    eta = jnp.broadcast_to(eta, (1, *shape))
+    earlier = 2 * lax.broadcasted_iota(dtype, (pairs, *shape), 0)
+
+    # Each pair adds `growth` to log(1 + s / df), where s is the squared length so far.
+    growth = jnp.abs(log(uniforms[0])) * (2 * eta / (1 + earlier * eta))
+    share = -exp_and_expm1(-growth)[1]
+    radius = jnp.exp((jnp.cumsum(growth, 0) if pairs > 1 else growth) / 2) * jnp.sqrt(share / eta)
+    cos, sin = cos_and_sin(uniforms[1] - 0.5)
+
+    factor = jnp.linalg.cholesky(scatter)
+    if p <= _MOST_UNROLLED:
+        z = [radius[j // 2] * (sin if j % 2 else cos)[j // 2] for j in range(p)]
+        terms = [[jnp.broadcast_to(factor[..., i, j], shape) * z[j] for j in range(i + 1)] for i in range(p)]
+        spread = jnp.stack([sum(row[1:], row[0]) for row in terms], -1)
+    else:
+        stacked = jnp.stack([radius * cos, radius * sin], 1).reshape(2 * pairs, *shape)[:p]
+        spread = jnp.einsum("...ij,j...->...i", factor, stacked, precision=lax.Precision.HIGHEST)
+    return jnp.broadcast_to(loc, spread.shape) + spread
+
+
+def sample(key: Array, loc: Any, scatter: Any, df: Any, shape: int | Sequence[int] | None = None, dtype: Any = None) -> Array:
+    """Draw from the multivariate t.
+
+    Args:
+        key: A JAX random key.
+        loc: `(..., p)`.
+        scatter: `(..., p, p)`, positive definite.
+        df: `(...)`, positive; infinity gives the normal distribution.
+        shape: The leading axes of the result, to which those of the parameters broadcast.
+        dtype: As in `jax.random`: float32 unless JAX's 64-bit mode is on.
+
+    Returns:
+        A JAX array `(*shape, p)`.
+
+    Example:
+        >>> mvt.sample(jax.random.key(0), [2, 1], np.eye(2), df=3, shape=(10, 200)).shape
+        (10, 200, 2)
+    """
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), but is {key!r}")
+    params = checked_params(loc, scatter, df)
+    batch = broadcast_batches(loc=params.loc.shape[:-1], scatter=params.scatter.shape[:-2], df=params.df.shape)
+    try:
+        wanted = batch if shape is None else tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
+    except TypeError:
+        raise TypeError(f"shape must be a tuple of integers, but is {shape!r}") from None
+    if min(wanted, default=0) < 0 or broadcast_batches(parameters=batch, shape=wanted) != wanted:
+        raise ValueError(f"shape must be non-negative and cover the parameters' batch shape {batch}, but is {wanted}")
+    if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"dtype must be a float type, but is {dtype}")
+    result_dtype = jnp.zeros((), dtype).dtype
+    working = jnp.promote_types(result_dtype, jnp.float32)
+    return draw(key, Params(*(jnp.asarray(value, working) for value in params)), wanted).astype(result_dtype)

@@ -1,0 +1,1 @@
+"""Influence, standard errors, gradients of a fit and the choice of q. Private."""

@@ -1,0 +1,1 @@
+solve_choosing_q=None

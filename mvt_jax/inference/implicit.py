@@ -1,0 +1,1 @@
+from mvt_jax.batching.traced import solve_traced as solve_differentiably

@@ -1,0 +1,1 @@
+"""Special functions, array conversion and small-matrix algebra. Private; knows no statistics."""

@@ -1,0 +1,112 @@
+"""Logarithm, exponential and sine from bit operations and polynomials.
+
+XLA's CPU back end calls the C library for these one element at a time in float64, which stops a
+whole loop from vectorising. These versions are accurate to a few units in the last place, and give
+the cancelling parts of each series for free. They expect finite arguments.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LOG_2 = math.log(2)
+
+
+def is_double(x: Any) -> bool:
+    """Whether an array or a dtype is float64."""
+    return np.dtype(x.dtype if isinstance(x, Array) else x) == np.float64
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Sum of `coefficients[k] * x**k`, as two Horner chains that a CPU runs side by side."""
+    square = x * x
+
+    def horner(terms: Sequence[float]) -> Any:
+        return terms[0] if len(terms) == 1 else terms[0] + square * horner(terms[1:])
+
+    return horner(coefficients[::2]) + x * horner(coefficients[1::2])
+
+
+def to_bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, jnp.int64 if is_double(x) else jnp.int32)
+
+
+def exponent(x: Array) -> Array:
+    """floor(log2 |x|), as int32."""
+    info = jnp.finfo(x.dtype)
+    return (to_bits(jnp.abs(x)) >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)
+
+
+def power_of_two(k: Array, dtype: Any) -> Array:
+    """2**k, which is 0 one step below the smallest normal number."""
+    info = jnp.finfo(dtype)
+    biased = (k + (info.maxexp - 1)).astype(jnp.int64 if is_double(dtype) else jnp.int32)
+    return lax.bitcast_convert_type(biased << info.nmant, dtype)
+
+
+def _log_series(x: Array, x_minus_one: Array) -> tuple[Array, Array, Array, Array]:
+    """log x = k log 2 + 2v + 2v^3 P(v^2). Returns log x, whether k is 0, 2v^3 and P."""
+    shift = jnp.finfo(x.dtype).nmant
+    bits = to_bits(x)
+    k = (bits - to_bits(jnp.asarray(math.sqrt(0.5), x.dtype))) >> shift
+    mantissa = lax.bitcast_convert_type(bits - (k << shift), x.dtype)
+    near_one = k == 0
+    offset = jnp.where(near_one, x_minus_one, mantissa - 1)
+    v = offset / (2 + offset)
+    series = polynomial([1 / (2 * j + 3) for j in range(9 if is_double(x) else 4)], v * v)
+    linear = v + v
+    cubic = linear * (v * v)
+    return k.astype(jnp.int32).astype(x.dtype) * LOG_2 + linear + cubic * series, near_one, cubic, series
+
+
+def log(x: Array) -> Array:
+    """log x for a positive normal number x."""
+    return _log_series(x, x - 1)[0]
+
+
+@jax.custom_jvp
+def log1p_with_tail(y: Array) -> tuple[Array, Array]:
+    """log(1 + y), and its tail log(1 + y) - b - b^2/2 with b = y / (1 + y), for y >= 0."""
+    value, near_one, cubic, series = _log_series(1 + y, y)
+    b = y * (1 / (1 + y))
+    rest = 1 - b / 2
+    return value, jnp.where(near_one, cubic * (series + rest * rest), value - b * (2 - rest))
+
+
+@log1p_with_tail.defjvp
+def _log1p_with_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (y,), (dy,) = primals, tangents
+    slope = 1 / (1 + y)
+    return log1p_with_tail(y), (slope * dy, (y * slope) ** 2 * slope * dy)
+
+
+def log1p(y: Array) -> Array:
+    """log(1 + y) for y >= 0."""
+    return log1p_with_tail(y)[0]
+
+
+def exp_and_expm1(x: Array) -> tuple[Array, Array]:
+    """exp(x) and exp(x) - 1, for x below the point of overflow."""
+    x = jnp.maximum(x, -(jnp.finfo(x.dtype).maxexp - 1) * LOG_2)
+    k = jnp.floor(x * (1 / LOG_2) + 0.5)
+    reduced = x - k * LOG_2
+    terms = 13 if is_double(x) else 6
+    series = reduced * polynomial([1 / math.factorial(j + 1) for j in range(terms)], reduced)
+    scale = power_of_two(k.astype(jnp.int32), x.dtype)
+    return scale * series + scale, jnp.where(k == 0, series, scale * series + scale - 1)
+
+
+def cos_and_sin(turns: Array) -> tuple[Array, Array]:
+    """Cosine and sine of 2 pi `turns`, for `turns` in [-1/2, 1/2], by doubling a quarter angle."""
+    angle = turns * (math.pi / 2)
+    terms = range(9 if is_double(turns) else 5)
+    cos = polynomial([(-1) ** j / math.factorial(2 * j) for j in terms], angle * angle)
+    sin = polynomial([(-1) ** j / math.factorial(2 * j + 1) for j in terms], angle * angle) * angle
+    for _ in range(2):
+        cos, sin = (cos - sin) * (cos + sin), 2 * sin * cos
+    return cos, sin

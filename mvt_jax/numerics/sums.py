@@ -1,0 +1,57 @@
+"""Sums and medians along the last axis."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvt_jax.numerics.elementary import to_bits
+
+_BLOCK = 512
+
+
+def row_sums(terms: Any) -> Any:
+    """Sum each array of a pytree along its last axis, all in one pass over memory."""
+    leaves, structure = jax.tree.flatten(terms)
+    operands = list(jnp.broadcast_arrays(*leaves))
+    *batch, n = operands[0].shape
+    if n > 16 * _BLOCK and n % _BLOCK == 0:
+        # Two levels keep the rounding error of a long float32 sum small.
+        operands = _add_up([operand.reshape(*batch, -1, _BLOCK) for operand in operands])
+    return structure.unflatten(_add_up(operands))
+
+
+def _add_up(operands: list[Array]) -> list[Array]:
+    # XLA hands a reduction with one live result to a library, which a single kernel cannot call.
+    # A sum of zeros that every result depends on keeps two alive.
+    operands = [*operands, jnp.zeros_like(operands[0])]
+    zeros = [jnp.zeros((), operand.dtype) for operand in operands]
+    *sums, nothing = lax.reduce(operands, zeros, lambda a, b: list(map(lax.add, a, b)), [operands[0].ndim - 1])
+    return [total + nothing for total in sums]
+
+
+def weighted_median(values: Array, weights: Array, bits: int | None = None) -> Array:
+    """The least value with half the weight at or below it, found bit by bit with no sort.
+
+    `bits` limits the search to the leading bits of the answer, rounding it down.
+    """
+    width = jnp.finfo(values.dtype).bits
+    raw = to_bits(values)
+    limits = jnp.iinfo(raw.dtype)
+
+    def flip_negatives(integers: Array) -> Array:
+        """Maps the bits of floats to integers of the same order, and back."""
+        return jnp.where(integers < 0, integers ^ limits.max, integers)
+
+    half = row_sums(jnp.broadcast_to(weights, values.shape)) / 2
+
+    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, bit = state
+        trial = found + bit  # wraps round for the first bit, on purpose
+        below = row_sums(jnp.where(flip_negatives(raw) < trial[..., None], weights, 0))
+        return jnp.where(below < half, trial, found), lax.shift_right_logical(bit, jnp.ones_like(bit))
+
+    top = jnp.asarray(limits.min, raw.dtype)
+    found, _ = lax.fori_loop(0, bits or width, refine, (jnp.broadcast_to(top, half.shape), top))
+    return lax.bitcast_convert_type(flip_negatives(found), values.dtype)

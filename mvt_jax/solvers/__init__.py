@@ -1,0 +1,1 @@
+"""Pure functions that fit one dataset. Private."""

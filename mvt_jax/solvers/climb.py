@@ -1,0 +1,95 @@
+"""The accelerated iteration: Newton steps, with the EM step whenever one lowers the objective."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mvt_jax.numerics.algebra import Algebra
+from mvt_jax.numerics.trees import select
+from mvt_jax.solvers.directions import block_direction, em_move, full_direction, remaining_error, to_move
+from mvt_jax.solvers.frame import Move, Point, Rows, moved, narrowness
+from mvt_jax.solvers.newton import Region
+from mvt_jax.solvers.status import RUNNING, Status
+from mvt_jax.solvers.survey import Survey, gather, has_full_hessian, least_power, survey
+
+_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 1.0, 1 / 64, 2.0
+
+
+class Goal(NamedTuple):
+    power: Array  # 1 - q
+    eta_low: Array
+    eta_high: Array
+    tol: Array
+    max_steps: Array
+    most_narrowness: float  # beyond it the scatter has collapsed
+
+
+class Climb(NamedTuple):
+    best: Point  # the last point accepted; `height` and `mean_log_term` belong to it
+    height: Array
+    mean_log_term: Array
+    trial: Point  # the next point to survey
+    trusted: Array  # whether `trial` is the start or an EM step, and so needs no test
+    fallback: Move  # the EM step from `best`
+    radius: Array
+    steps: Array
+    status: Array
+
+
+def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra, free_loc: bool) -> Climb:
+    """Iterate from `start`, unless `status` says that the fit has already failed."""
+    dtype = start.eta.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    power = jnp.maximum(goal.power, least_power(dtype))
+    find_direction = full_direction if has_full_hessian(algebra) else block_direction
+
+    def advance(state: Climb) -> Climb:
+        gathered = gather(rows, state.trial, power, algebra)
+        return algebra.fused(lambda: decide(state, survey(gathered, state.trial, power, algebra)))
+
+    def decide(state: Climb, at: Survey) -> Climb:
+        region = Region(state.trial.eta, goal.eta_low, goal.eta_high, state.radius)
+        direction = find_direction(at, region, algebra, free_loc)
+        error = remaining_error(direction.step, region.eta, algebra)
+        rounding = 32 * eps * (algebra.p + jnp.abs(state.height) + jnp.sqrt(narrowness(state.trial, algebra)))
+        accepted = jnp.isfinite(at.height + error) & (state.trusted | (at.height >= state.height - rounding))
+
+        best, height, mean_log_term, fallback = select(
+            accepted,
+            (state.trial, at.height, at.mean_log_term, em_move(at, region.eta, algebra, free_loc)),
+            (state.best, state.height, state.mean_log_term, state.fallback),
+        )
+        # A scatter that is far too small grows in one EM step by more than the radius allows.
+        use_em = ~accepted | (algebra.trace(fallback.scatter) > algebra.p * np.exp(_MOST_RADIUS).item())
+        trial = moved(best, select(use_em, fallback, to_move(direction, region, algebra)), algebra)
+        radius = state.radius * jnp.where(accepted, jnp.where(state.trusted, 1, 2), jnp.asarray(0.25, dtype))
+
+        steps = state.steps + 1
+        collapsed = (state.trusted & ~accepted) | ~(narrowness(best, algebra) <= goal.most_narrowness)
+        converged = accepted & direction.concave & (error <= goal.tol)
+        status = jnp.where(steps >= goal.max_steps, Status.MAX_ITER, RUNNING)
+        status = jnp.where(collapsed, Status.COLLAPSED, jnp.where(converged, Status.CONVERGED, status))
+        radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
+        return Climb(best, height, mean_log_term, trial, use_em, fallback, radius, steps, status.astype(jnp.int32))
+
+    start = start._replace(eta=jnp.clip(start.eta, goal.eta_low, goal.eta_high))
+    zero = jnp.zeros((), dtype)
+    stay = Move(start.offset * 0, algebra.outer(start.offset, start.offset) * 0, start.eta)
+    first = Climb(start, zero, zero, start, jnp.asarray(True), stay, zero + _FIRST_RADIUS, jnp.int32(-1), status)
+    return lax.while_loop(lambda state: state.status == RUNNING, advance, first)
+
+
+def nudged(point: Point, size: Array, algebra: Algebra, free_loc: bool) -> Point:
+    """Move a start off any symmetry of the data, where the Hessian is not there to expose a saddle.
+
+    An ascent can settle on a saddle only from a point that has no part along its way up.
+    """
+    if has_full_hessian(algebra):
+        return point
+    dtype = point.eta.dtype
+    fixed = np.random.default_rng(0).standard_normal((algebra.p + 1, algebra.p)) / np.sqrt(algebra.p)
+    loc, tilt = (algebra.from_array(jnp.asarray(part, dtype)) for part in (fixed[0], (fixed[1:] + fixed[1:].T) / 4))
+    size = jnp.minimum(size, 0.1)
+    return moved(point, Move(loc * (size * free_loc), algebra.identity(dtype) + tilt * size, point.eta), algebra)

@@ -1,0 +1,63 @@
+"""The paper's algorithms: (42)-(46) for MLq, which are (23)-(28) for ML at q = 1."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import digamma, polygamma
+
+from mvt_jax.distribution.density import squared_distance
+from mvt_jax.distribution.params import Params
+from mvt_jax.distribution.radial import least_eta
+from mvt_jax.solvers.plain import Step, Task, distance
+
+_NEWTON_STEPS = 4
+
+
+def solve_df(target: Array) -> Array:
+    """The df at which log(df/2) - digamma(df/2) equals `target`, as (28) and (46) ask.
+
+    The left side lies between 1/df and 2/df, which brackets the root. Newton's method runs on
+    1/df, in which it is nearly linear, and is kept inside that bracket.
+    """
+
+    def newton(_: Array, eta: Array) -> Array:
+        half = 0.5 / eta
+        slope = (half * polygamma(1, half) - 1) / eta
+        return jnp.clip(eta - (jnp.log(half) - digamma(half) - target) / jnp.clip(slope, 1, 2), target / 2, target)
+
+    target = jnp.maximum(target, least_eta(target.dtype))
+    return 1 / lax.fori_loop(0, _NEWTON_STEPS, newton, target * (3 + target) / (3 + 2 * target))
+
+
+def em_update(task: Task, params: Params) -> Params:
+    x, p = task.x, task.x.shape[1]
+    loc, scatter = params.loc, params.scatter
+    df = jnp.minimum(params.df, 1 / least_eta(x.dtype))
+
+    # E step: (42), (43), and the outer weight f^(1-q), normalised in logs so that it cannot underflow.
+    s = squared_distance(x, loc, scatter)
+    log_term = jnp.log1p(s / df)
+    u1 = (df + p) / (df + s)
+    u2 = digamma((df + p) / 2) - jnp.log(df / 2) - log_term
+    log_outer = jnp.where(task.weights > 0, -(1 - task.q) * (df + p) / 2 * log_term, -jnp.inf)
+    outer = task.weights * jnp.exp(log_outer - log_outer.max())
+    outer = outer / outer.sum()
+
+    # M step: (44), (45), and (46) with the outer weight frozen as in (34).
+    w = outer * u1
+    centred = x - loc
+    shift = jnp.matmul(w, centred, precision=lax.Precision.HIGHEST) / w.sum()
+    new_scatter = jnp.matmul(centred.T * w, centred, precision=lax.Precision.HIGHEST)
+    new_df = solve_df((outer * (u1 - u2 - 1)).sum())
+    return Params(loc + task.free_loc * shift, (new_scatter + new_scatter.T) / 2, jnp.clip(new_df, task.df_low, task.df_high))
+
+
+def em(task: Task, start: Params) -> tuple[None, Step]:
+    def step(old: Params, state: None) -> tuple[Params, None, Array]:
+        new = em_update(task, old)
+        change = jnp.sqrt(sum(jnp.where(a == b, 0, (a - b) ** 2).sum() for a, b in zip(new, old, strict=True)))
+        # The paper's rule is in the data's units: tiny data meet it too soon, and huge data never.
+        relative = distance(old, new)
+        at_rounding = relative < 64 * float(jnp.finfo(relative.dtype).eps)
+        return new, state, ((change < task.tol) & (relative < 100 * task.tol)) | at_rounding
+
+    return None, step
