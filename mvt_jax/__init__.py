@@ -14,7 +14,7 @@ _HOMES = {
     "FitWarning": "results",
     "Params": "distribution.params",
     "Status": "solvers.status",
-    "bootstrap": "inference.bootstrap",
+    "bootstrap": "resampling",
     "confidence_intervals": "inference.errors",
     "diagnostics": "inference.diagnostics",
     "efficiency": "inference.influence",
@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     from mvt_jax.distribution.sampling import sample
     from mvt_jax.distribution.scores import score
     from mvt_jax.fitting import fit
-    from mvt_jax.inference.bootstrap import bootstrap
+    from mvt_jax.resampling import bootstrap
     from mvt_jax.inference.diagnostics import diagnostics
     from mvt_jax.inference.errors import confidence_intervals, standard_errors
     from mvt_jax.inference.influence import efficiency, gross_error_sensitivity, influence

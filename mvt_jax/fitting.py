@@ -13,7 +13,7 @@ from mvt_jax.batching import dispatch, inputs
 from mvt_jax.batching.host import dataset_ranks, require_memory_for
 from mvt_jax.batching.layouts import PLAIN_METHODS, Method
 from mvt_jax.batching.plan import batch_shape
-from mvt_jax.distribution.params import Params, checked_params, checked_q
+from mvt_jax.distribution.params import Params, checked_df, checked_params, checked_q
 from mvt_jax.inference.choose_q import solve_choosing_q
 from mvt_jax.inference.implicit import solve_differentiably
 from mvt_jax.numerics.arrays import as_numeric, broadcast_batches, column_names, eagerly, is_traced, namespace, working_dtype
@@ -124,6 +124,7 @@ def fit(
             q = namespace(solution).asarray(np.broadcast_to(q, shape).copy())
     fields = {**solution._asdict(), "q": q}
     fields = {name: value[()] if isinstance(value, np.ndarray) else value for name, value in fields.items()}
+    del fields["total_weight"]
     result = Fit(**fields, consistent=consistent, columns=names, _fixed_loc=loc is not None, _fixed_df=df is not None)
     if not is_traced(result.status):
         _warn_of_failures(np.asarray(result.status), n, p)
@@ -168,9 +169,9 @@ def _checked_df_range(df: Any, df_bounds: Any) -> tuple[Any, Any]:
         raise ValueError(f"df_bounds must be (low, high) with 0 < low < high <= infinity, but is {df_bounds!r}")
     if df is None:
         return bounds[0], bounds[1]
-    df = as_numeric(df, "df")
-    if not is_traced(df) and not (np.asarray(df) > 0).all():
-        raise ValueError(f"df must be positive (infinity is allowed), but holds {np.asarray(df).min()}")
+    df = checked_df(df)
+    if not is_traced(df) and np.isnan(np.asarray(df)).any():
+        raise ValueError("df must be positive (infinity is allowed), but holds nan")
     return df, df
 
 

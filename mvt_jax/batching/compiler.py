@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -46,27 +47,36 @@ def cpu_options() -> dict[str, Any]:
     return merged(group for group in CPU_OPTION_GROUPS if _runs(lambda x: 3 * x, group))
 
 
-def _tagged(function: Callable[[], Any]) -> Any:
+def _tagged(loop: Callable[[Array], Any]) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    return set_xla_metadata(jax.jit(function)(), xla_cpu_small_call="true", inlineable="false")
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)(jnp.int32(0))
+
+    def kernel(*inputs: Array) -> list[Array]:
+        # XLA aborts on such a call if it has an unused input. So the zero is made from them all, in
+        # a way that XLA cannot see through: the second bit of a square is never set.
+        touched = sum(((array[(0,) * array.ndim] > 0).astype(jnp.int32) for array in inputs), jnp.int32(0))
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs, (touched * touched) & 2)
+
+    results = set_xla_metadata(jax.jit(kernel)(*traced.consts), xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.structure(shapes).unflatten(results)
 
 
 @cache
 def single_kernel_works() -> bool:
     def triple(x: Array) -> Array:
-        return _tagged(lambda: lax.while_loop(lambda y: y < 2, lambda y: row_sums(lax.broadcast(y, (3,))), x))
+        return _tagged(lambda zero: lax.fori_loop(zero, jnp.int32(1), lambda _, y: row_sums(lax.broadcast(y, (3,))), x))
 
     return _runs(triple, {})
 
 
-def as_single_kernel(function: Callable[[], Any]) -> Any:
-    """Have the CPU back end compile `function()`, loops and all, into one native function.
+def as_single_kernel(loop: Callable[[Array], Any]) -> Any:
+    """Have the CPU back end compile `loop(0)`, which counts from its argument, into one native function.
 
     Otherwise its runtime dispatches each small operation, which costs more than the operation.
-    The function must call no library: no matrix product, LAPACK routine, sort or scatter.
+    The loop must call no library: no matrix product, LAPACK routine, sort or scatter.
     """
-    return _tagged(function) if single_kernel_works() else function()
+    return _tagged(loop) if single_kernel_works() else loop(jnp.int32(0))
 
 
 def compile_for(function: Callable[..., Any], arguments: Any, device: Any) -> Callable[..., Any]:

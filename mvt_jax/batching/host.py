@@ -116,7 +116,7 @@ class _Batch:
 
 
 def require_memory_for(fits: int, n: int, p: int, dtype: Any) -> None:
-    results = fits * (np.dtype(dtype).itemsize * (p * p + p + 4) + 8)
+    results = fits * (np.dtype(dtype).itemsize * (p * p + p + 5) + 8)
     working = min(fits, resources.core_count()) * resources.working_bytes(n, p, np.dtype(dtype).itemsize)
     resources.require_memory(results + working, f"fitting {fits:,} datasets of {n:,} rows and {p:,} columns")
 

@@ -1,7 +1,6 @@
 """The two ways to run many fits in one program: one by one on a CPU, side by side elsewhere."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvt_jax.batching.compiler import as_single_kernel
+from mvt_jax.batching.mapping import map_fits, map_in_chunks
 from mvt_jax.batching.plan import Plan
 from mvt_jax.numerics.algebra import LibraryAlgebra, LoopAlgebra, ScalarAlgebra
 from mvt_jax.solvers.accelerated import Accelerated, Prepared, needs_second_attempt
@@ -20,6 +20,7 @@ from mvt_jax.solvers.status import Status
 
 PLAIN_METHODS = {"em": em, "lbfgs": lbfgs}
 PLAIN_CPU_CHUNK = 16  # "em" and "lbfgs" wait for the slowest fit of a chunk
+_MOST_CPU_SCALAR_P = 3
 _MOST_SCALAR_P = 4
 _MOST_LOOP_P = 16
 _STEPS_TOGETHER = 24
@@ -51,7 +52,7 @@ def one_by_one(
     `arguments(dataset number, fit number)` gives one fit's arguments.
     """
     p = results.loc.shape[-1]
-    algebra = (ScalarAlgebra if p <= _MOST_SCALAR_P else LoopAlgebra if p <= _MOST_LOOP_P else LibraryAlgebra)(p)
+    algebra = (ScalarAlgebra if p <= _MOST_CPU_SCALAR_P else LoopAlgebra if p <= _MOST_LOOP_P else LibraryAlgebra)(p)
     solver = Accelerated(algebra, method.omit_nonfinite)
 
     def fit_dataset(number: Array, results: Solution) -> Solution:
@@ -64,32 +65,10 @@ def one_by_one(
 
         return lax.fori_loop(first, first + variants, fit_variant, results)
 
-    loop = partial(lax.fori_loop, jnp.int32(0), jnp.int32(datasets), fit_dataset, results)
-    return as_single_kernel(loop) if p <= _MOST_LOOP_P else loop()
+    def loop(start: Array) -> Solution:
+        return lax.fori_loop(start, jnp.int32(datasets), fit_dataset, results)
 
-
-def map_fits(function: Callable[..., Any], arguments: tuple[Any, ...], plan: Plan, fits: Array | None) -> Any:
-    """`vmap` over the fits with these numbers, or over all. `arguments` are aligned."""
-    rank, count = len(plan.shape), plan.fits if fits is None else len(fits)
-
-    def stacked(leaf: Array) -> Array:
-        own = leaf.shape[rank:]
-        if fits is None:
-            return jnp.broadcast_to(leaf, plan.shape + own).reshape(count, *own)
-        return jnp.broadcast_to(plan.take(leaf, fits), (count, *own))
-
-    return jax.vmap(function)(*jax.tree.map(stacked, arguments))
-
-
-def map_in_chunks(function: Callable[..., Any], arguments: tuple[Any, ...], plan: Plan, most: int) -> Any:
-    """`function` of every fit's arguments, at most `most` at a time, in the order of the fits."""
-    if plan.fits <= most:
-        return map_fits(function, arguments, plan, None)
-    chunks = -(-plan.fits // most)
-    size = -(-plan.fits // chunks)
-    numbers = jnp.minimum(jnp.arange(chunks * size), plan.fits - 1).reshape(chunks, size)
-    results = lax.map(partial(map_fits, function, arguments, plan), numbers)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: plan.fits], results)
+    return as_single_kernel(loop) if p <= _MOST_LOOP_P else loop(jnp.int32(0))
 
 
 def side_by_side(method: Method, dataset: Dataset, settings: Settings, plan: Plan, most: int, live: Any = None) -> Solution:

@@ -46,11 +46,15 @@ def checked_location_and_scatter(loc: Any, scatter: Any, prefix: str = "") -> tu
     return loc, scatter
 
 
-def checked_params(loc: Any, scatter: Any, df: Any, prefix: str = "") -> Params:
+def checked_df(df: Any, prefix: str = "") -> Any:
     df = as_numeric(df, f"{prefix}df")
     if not is_traced(df) and (np.asarray(df) <= 0).any():
         raise ValueError(f"{prefix}df must be positive (infinity is allowed), but holds {np.nanmin(np.asarray(df))}")
-    return Params(*checked_location_and_scatter(loc, scatter, prefix), df)
+    return df
+
+
+def checked_params(loc: Any, scatter: Any, df: Any, prefix: str = "") -> Params:
+    return Params(*checked_location_and_scatter(loc, scatter, prefix), checked_df(df, prefix))
 
 
 def checked_q(q: Any) -> Any:

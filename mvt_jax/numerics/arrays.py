@@ -96,7 +96,7 @@ def evaluate(function: Callable[..., Any], data: Any, *others: Any, dtype: Any =
     result_dtype = working_dtype(data, traced)
 
     def converted(tree: Any, to: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool and leaf is not data else jnp.asarray(leaf, to), tree)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, to), tree)
 
     if traced:
         return function(*converted((data, *others), result_dtype))

@@ -10,11 +10,12 @@ from mvt_jax.distribution.consistency import to_limit
 from mvt_jax.distribution.radial import to_eta
 from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.elementary import is_double
+from mvt_jax.numerics.trees import select
 from mvt_jax.solvers.climb import Goal, climb, nudged
 from mvt_jax.solvers.frame import narrowness
-from mvt_jax.solvers.problem import Dataset, Screened, Settings, Solution, limit_df_bounds, screen, starting_status
+from mvt_jax.solvers.problem import Dataset, Screened, Settings, Solution, limit_df_bounds, screen, solution_of, starting_status
 from mvt_jax.solvers.report import most_inflation, report
-from mvt_jax.solvers.start import Start, given_start, quick_start, robust_start
+from mvt_jax.solvers.start import Start, given_start, moment_point, quick_start, robust_start
 from mvt_jax.solvers.status import RUNNING, Status
 
 MAX_ITER = 200
@@ -70,13 +71,26 @@ class Accelerated:
         return self._climb_from(start, data, settings, starting_status(data, settings), limit)
 
     def second_attempt(self, prepared: Prepared, settings: Settings) -> Solution:
+        """From the robust start; and if that collapses, from the widest one."""
         data, dtype = prepared.data, prepared.data.mean.dtype
         start = robust_start(data, self.algebra)
         # Every row has a bounded say in this start, so only the data themselves make it singular.
         singular = ~(narrowness(start.point, self.algebra) <= 4 * self.algebra.p * most_inflation(dtype))
         status = starting_status(data, settings)
         status = jnp.where((status == RUNNING) & singular, jnp.int32(Status.DEGENERATE), status)
-        return self._climb_from(start, data, settings, status, most_narrowness(dtype))
+        wide = moment_point(start.rows, self.algebra, data.loc is None)
+
+        def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+            tries = state[0]
+            chosen = start._replace(point=select(tries == 0, start.point, wide))
+            solution = self._climb_from(chosen, data, settings, status, most_narrowness(dtype))
+            return tries + 1, select((tries == 0) | (solution.status <= Status.DF_AT_BOUND), solution, state[1])
+
+        def unfinished(state: tuple[Array, Solution]) -> Array:
+            return (state[0] == 0) | ((state[0] == 1) & (state[1].status == Status.COLLAPSED))
+
+        # A loop over the two starts, so that the iteration is compiled once.
+        return lax.while_loop(unfinished, attempt, (jnp.int32(0), solution_of(jnp.zeros, (), self.algebra.p, dtype)))[1]
 
     def _climb_from(self, start: Start, data: Screened, settings: Settings, status: Array, limit: float) -> Solution:
         free_loc = data.loc is None

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.trees import select
-from mvt_jax.solvers.directions import block_direction, em_move, full_direction, remaining_error, to_move
+from mvt_jax.solvers.directions import Tangent, block_direction, em_move, full_direction, remaining_error, shortened, to_move
 from mvt_jax.solvers.frame import Move, Point, Rows, moved, narrowness
 from mvt_jax.solvers.newton import Region
+from mvt_jax.solvers.secant import Memory, corrected
 from mvt_jax.solvers.status import RUNNING, Status
 from mvt_jax.solvers.survey import Survey, gather, has_full_hessian, least_power, survey
 
@@ -33,6 +34,7 @@ class Climb(NamedTuple):
     trial: Point  # the next point to survey
     trusted: Array  # whether `trial` is the start or an EM step, and so needs no test
     fallback: Move  # the EM step from `best`
+    memory: Memory | None  # of the last step, where there is no full Hessian
     radius: Array
     steps: Array
     status: Array
@@ -43,7 +45,6 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
     dtype = start.eta.dtype
     eps = float(jnp.finfo(dtype).eps)
     power = jnp.maximum(goal.power, least_power(dtype))
-    find_direction = full_direction if has_full_hessian(algebra) else block_direction
 
     def advance(state: Climb) -> Climb:
         gathered = gather(rows, state.trial, power, algebra)
@@ -51,8 +52,14 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
 
     def decide(state: Climb, at: Survey) -> Climb:
         region = Region(state.trial.eta, goal.eta_low, goal.eta_high, state.radius)
-        direction = find_direction(at, region, algebra, free_loc)
-        error = remaining_error(direction.step, region.eta, algebra)
+        if state.memory is None:
+            direction = full_direction(at, region, algebra, free_loc)
+            error = remaining_error(direction.step, region.eta, algebra)
+        else:
+            block = block_direction(at, region, algebra, free_loc)
+            direction = corrected(block, state.memory, algebra)
+            error = jnp.maximum(*(remaining_error(each.step, region.eta, algebra) for each in (block, direction)))
+        direction = shortened(direction, state.radius, algebra)
         rounding = 32 * eps * (algebra.p + jnp.abs(state.height) + jnp.sqrt(narrowness(state.trial, algebra)))
         accepted = jnp.isfinite(at.height + error) & (state.trusted | (at.height >= state.height - rounding))
 
@@ -72,12 +79,15 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
         status = jnp.where(steps >= goal.max_steps, Status.MAX_ITER, RUNNING)
         status = jnp.where(collapsed, Status.COLLAPSED, jnp.where(converged, Status.CONVERGED, status))
         radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
-        return Climb(best, height, mean_log_term, trial, use_em, fallback, radius, steps, status.astype(jnp.int32))
+        memory = state.memory and Memory(block.gradient, block.step, direction.step, ~use_em & block.concave)
+        return Climb(best, height, mean_log_term, trial, use_em, fallback, memory, radius, steps, status.astype(jnp.int32))
 
     start = start._replace(eta=jnp.clip(start.eta, goal.eta_low, goal.eta_high))
     zero = jnp.zeros((), dtype)
     stay = Move(start.offset * 0, algebra.outer(start.offset, start.offset) * 0, start.eta)
-    first = Climb(start, zero, zero, start, jnp.asarray(True), stay, zero + _FIRST_RADIUS, jnp.int32(-1), status)
+    still = Tangent(stay.loc, stay.scatter, zero, zero)
+    memory = None if has_full_hessian(algebra) else Memory(still, still, still, jnp.asarray(False))
+    first = Climb(start, zero, zero, start, jnp.asarray(True), stay, memory, zero + _FIRST_RADIUS, jnp.int32(-1), status)
     return lax.while_loop(lambda state: state.status == RUNNING, advance, first)
 
 

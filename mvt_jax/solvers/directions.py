@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,7 @@ from mvt_jax.numerics import grid
 from mvt_jax.numerics.algebra import Algebra, Small
 from mvt_jax.numerics.grid import Grid
 from mvt_jax.solvers.frame import Move
-from mvt_jax.solvers.newton import Region, bounded_newton, relative_df_change, stepped_eta
+from mvt_jax.solvers.newton import ETA_OFFSET, Region, bounded_newton, relative_df_change, stepped_eta
 from mvt_jax.solvers.survey import Monomial, Survey, monomials
 
 # An averaged curvature may not lengthen the EM step by more than this; 2 would overshoot.
@@ -31,6 +32,7 @@ class Direction(NamedTuple):
     bound: Array
     to_bound: Array
     concave: Array
+    gradient: Tangent | None = None  # where the step can be improved by it
 
 
 def em_move(at: Survey, eta: Array, algebra: Algebra, free_loc: bool) -> Move:
@@ -99,17 +101,20 @@ def block_direction(at: Survey, region: Region, algebra: Algebra, free_loc: bool
     def relaxed(em_information: Array, correction: Array) -> Array:
         return 1 / jnp.maximum(em_information - at.square_factor * correction, em_information / _MOST_OVERRELAXATION)
 
-    loc_gain = free_loc * relaxed(at.pull * at.damping, (damped - region.eta * damped_square) / p)
+    loc_gain = relaxed(at.pull * at.damping, (damped - region.eta * damped_square) / p)
     shape_gain = relaxed(at.pull * damped / (2 * p), damped_square / (2 * p * (p + 2)))
     scale_information = at.pull * damped / 2 + (at.mean_factor * damped * damped - at.square_factor * damped_square) / 4
+    scale_gradient = (at.pull * damped - p) / 2
     step = bounded_newton(
-        [(at.pull * damped - p) / 2, at.eta_gradient],
+        [scale_gradient, at.eta_gradient],
         [[scale_information], [-at.eta_cross[()] / 2, -at.eta_curvature]],
         region,
     )
-    loc = at.first * (at.pull * loc_gain)
-    shape = (at.second - algebra.identity(damped.dtype) * (damped / p)) * (at.pull / 2 * shape_gain)
-    return Direction(Tangent(loc, shape, step.others[0], step.log_eta), step.bound, step.to_bound, step.concave)
+    loc = at.first * (at.pull * free_loc)
+    shape = (at.second - algebra.identity(damped.dtype) * (damped / p)) * (at.pull / 2)
+    gradient = Tangent(loc, shape, scale_gradient, jnp.where(step.to_bound, 0, at.eta_gradient * (region.eta + ETA_OFFSET)))
+    change = Tangent(loc * loc_gain, shape * shape_gain, step.others[0], step.log_eta)
+    return Direction(change, step.bound, step.to_bound, step.concave, gradient)
 
 
 def length(step: Tangent, algebra: Algebra) -> Array:
@@ -122,12 +127,16 @@ def remaining_error(step: Tangent, eta: Array, algebra: Algebra) -> Array:
     return jnp.maximum(length(step, algebra), relative_df_change(eta, step.log_eta))
 
 
+def shortened(direction: Direction, radius: Array, algebra: Algebra) -> Direction:
+    size = jnp.maximum(length(direction.step, algebra), jnp.abs(direction.step.log_eta) / 2)
+    fraction = jnp.minimum(1, radius / size)
+    step = jax.tree.map(lambda part: part * fraction, direction.step)
+    return direction._replace(step=step, to_bound=direction.to_bound & (size <= radius))
+
+
 def to_move(direction: Direction, region: Region, algebra: Algebra) -> Move:
-    """Shorten the step to the radius. exp(shape) to second order is always positive definite."""
+    """exp(shape) is taken to second order, which is always positive definite."""
     step = direction.step
-    whole = length(step, algebra) <= region.radius
-    fraction = jnp.where(whole, 1, region.radius / length(step, algebra))
-    shape = step.shape * fraction
-    scatter = algebra.identity(fraction.dtype) + shape + algebra.product(shape, shape) * 0.5
-    eta = jnp.where(direction.to_bound & whole, direction.bound, stepped_eta(region, step.log_eta * fraction))
-    return Move(step.loc * fraction, scatter * jnp.exp(step.scale * fraction), eta)
+    scatter = algebra.identity(step.scale.dtype) + step.shape + algebra.product(step.shape, step.shape) * 0.5
+    eta = jnp.where(direction.to_bound, direction.bound, stepped_eta(region, step.log_eta))
+    return Move(step.loc, scatter * jnp.exp(step.scale), eta)

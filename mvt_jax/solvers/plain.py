@@ -45,7 +45,7 @@ def distance(a: Params, b: Params) -> Array:
     shift, whitener = whiten(b.loc, a.loc, a.scatter)
     stretch = jnp.einsum("ij,jk,lk->il", whitener, b.scatter - a.scatter, whitener, precision=lax.Precision.HIGHEST)
     in_df = jnp.abs(1 / a.df - 1 / b.df) / jnp.maximum(1 / a.df, 0.01)
-    return jnp.maximum(jnp.maximum(jnp.abs(shift).max(), jnp.abs(stretch).max()), in_df)
+    return jnp.sqrt((shift**2).mean() + (stretch**2).mean() + in_df**2)
 
 
 def paper_start(task: Task, loc: Array, total_weight: Array) -> Params:
@@ -74,7 +74,7 @@ class Plain:
         start = paper_start(task, data.mean if data.loc is None else data.loc, data.total_weight)
         variances = jnp.diagonal(start.scatter)
         rounding = (8 * float(jnp.finfo(dtype).eps) * start.loc) ** 2
-        regular = (_precision_diagonal(start) * jnp.maximum(variances / most_inflation(dtype), rounding)).max() <= 1
+        regular = (_precision_diagonal(start) * jnp.maximum(variances / most_inflation(dtype), rounding) <= 1).all()
         if settings.init is not None:
             given = to_limit(settings.init, settings.consistency_q)
             start = given if data.loc is None else given._replace(loc=data.loc)
@@ -88,7 +88,7 @@ class Plain:
         def advance(carry: tuple[Params, Any, Array, Array]) -> tuple[Params, Any, Array, Array]:
             params, state, stop = step(*carry[:2])
             count = carry[2] + 1
-            collapsed = ~((_precision_diagonal(params) * variances).max() <= accelerated.most_narrowness(dtype))
+            collapsed = ~(_precision_diagonal(params) * variances <= accelerated.most_narrowness(dtype)).all()
             status = jnp.where(stop, Status.CONVERGED, jnp.where(count >= settings.max_iter, Status.MAX_ITER, RUNNING))
             return params, state, count, jnp.where(collapsed, Status.COLLAPSED, status).astype(jnp.int32)
 
@@ -105,7 +105,7 @@ class Plain:
 
         loglik = total(log_density(x, params.loc, params.scatter, 1 / params.df))
         objective = total(lq_of_log(log_density(x, limit.loc, limit.scatter, 1 / limit.df), settings.q))
-        return Solution(*params, status, count, loglik, objective).blanked()
+        return Solution(*params, status, count, loglik, objective, data.total_weight).blanked()
 
     def _confirmed(self, dataset: Dataset, settings: Settings, params: Params, status: Array) -> tuple[Params, Array]:
         """A small step may be a stall, or a saddle. It counts only if a local maximum lies close by."""

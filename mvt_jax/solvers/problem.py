@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     n_iter: Any
     loglik: Any
     objective: Any
+    total_weight: Any
 
     def blanked(self) -> "Solution":
         """With NaN for every estimate, if the status says that there is none."""
@@ -50,12 +51,12 @@ class Solution(NamedTuple):
 DATASET_RANKS = Dataset(2, 1, 1)
 PARAMS_RANKS = Params(1, 2, 0)
 SETTINGS_RANKS = Settings(0, 0, 0, 0, 0, 0, PARAMS_RANKS)
-SOLUTION_RANKS = Solution(*PARAMS_RANKS, 0, 0, 0, 0)
+SOLUTION_RANKS = Solution(*PARAMS_RANKS, 0, 0, 0, 0, 0)
 
 
 def solution_of(make: Callable[[tuple[int, ...], Any], Any], batch: tuple[int, ...], p: int, dtype: Any) -> Solution:
     """`make(shape, dtype)` for each field of a batch of solutions."""
-    dtypes = Solution(dtype, dtype, dtype, jnp.int32, jnp.int32, dtype, dtype)
+    dtypes = Solution(dtype, dtype, dtype, jnp.int32, jnp.int32, dtype, dtype, dtype)
     return Solution(*(make((*batch, *[p] * rank), kind) for rank, kind in zip(SOLUTION_RANKS, dtypes, strict=True)))
 
 

@@ -60,5 +60,5 @@ def report(data: Screened, settings: Settings, frame: Frame, end: Climb, algebra
     power = jnp.maximum(1 - settings.q, least_power(dtype))
     objective = jnp.expm1(power * (end.height - log_scale)) / power
 
-    totals = (data.total_weight * loglik, data.total_weight * objective)
+    totals = (data.total_weight * loglik, data.total_weight * objective, data.total_weight)
     return Solution(loc, scatter, df, status.astype(jnp.int32), jnp.maximum(end.steps, 0), *totals).blanked()

@@ -1,5 +1,6 @@
 """Starting points: a quick one, one that survives wild data, and the user's."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from mvt_jax.solvers.frame import Frame, Move, Point, Rows, any_rows, deviations
 from mvt_jax.solvers.problem import Screened
 
 START_DF = 3.0
+_WIDE_START_DF = 30.0
 _REWEIGHTINGS = 3
 
 
@@ -52,6 +54,24 @@ def given_start(data: Screened, init: Params, algebra: Algebra) -> Start:
     return Start(frame, any_rows(data, frame, algebra), point)
 
 
+def moment_point(rows: Rows, algebra: Algebra, free_loc: bool) -> Point:
+    """The mean and the covariance, with light tails: the start furthest from a collapse."""
+    first = origin(algebra, jnp.asarray(1 / _WIDE_START_DF, rows.columns.dtype))
+    return _weighted_moments(first, rows, jnp.ones_like, algebra, free_loc)
+
+
+def _weighted_moments(point: Point, rows: Rows, weight: Callable[[Array], Array], algebra: Algebra, free_loc: bool) -> Point:
+    z, s = algebra.whiten(point.whitener, point.offset, rows.columns)
+    weights = rows.weights * weight(s)
+    first, second, total = algebra.moments(weights, z, weights)
+
+    def update() -> Point:
+        loc = first * (free_loc / total)
+        return moved(point, Move(loc, second * (1 / total) - algebra.outer(loc, loc), point.eta), algebra)
+
+    return algebra.fused(update)
+
+
 def _reweighted(rows: Rows, algebra: Algebra, free_loc: bool) -> Point:
     """A few passes of (18) and (19) at a fixed df, which need no logarithm.
 
@@ -59,15 +79,6 @@ def _reweighted(rows: Rows, algebra: Algebra, free_loc: bool) -> Point:
     """
 
     def reweight(_: Array, point: Point) -> Point:
-        z, s = algebra.whiten(point.whitener, point.offset, rows.columns)
-        weights = rows.weights / (START_DF + s)
-        first, second, total = algebra.moments(weights, z, weights)
+        return _weighted_moments(point, rows, lambda s: 1 / (START_DF + s), algebra, free_loc)
 
-        def update() -> Point:
-            loc = first * (free_loc / total)
-            return moved(point, Move(loc, second * (1 / total) - algebra.outer(loc, loc), point.eta), algebra)
-
-        return algebra.fused(update)
-
-    first_point = origin(algebra, jnp.asarray(1 / START_DF, rows.columns.dtype))
-    return lax.fori_loop(0, _REWEIGHTINGS, reweight, first_point)
+    return lax.fori_loop(0, _REWEIGHTINGS, reweight, origin(algebra, jnp.asarray(1 / START_DF, rows.columns.dtype)))
