@@ -52,7 +52,9 @@ def one_by_one(
     `arguments(dataset number, fit number)` gives one fit's arguments.
     """
     p = results.loc.shape[-1]
-    algebra = (ScalarAlgebra if p <= _MOST_CPU_SCALAR_P else LoopAlgebra if p <= _MOST_LOOP_P else LibraryAlgebra)(p)
+    algebra = LoopAlgebra(p) if p <= _MOST_LOOP_P else LibraryAlgebra(p)
+    if p <= _MOST_CPU_SCALAR_P:
+        algebra = ScalarAlgebra(p, force_blocks=True)
     solver = Accelerated(algebra, method.omit_nonfinite)
 
     def fit_dataset(number: Array, results: Solution) -> Solution:

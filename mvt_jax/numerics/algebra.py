@@ -16,11 +16,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from mvt_jax.numerics import grid
-from mvt_jax.numerics.fusing import Result, in_one_block
+from mvt_jax.numerics.fusing import Result, in_one_block, mapped_sums
 from mvt_jax.numerics.grid import Grid
 from mvt_jax.numerics.sums import row_sums
 
 Small: TypeAlias = Any  # a vector or matrix in the form that the algebra at hand uses
+RowTerms: TypeAlias = Callable[..., tuple[Array, Any]]
 
 
 def _floored(pivot: Array, diagonal: Array) -> Array:
@@ -54,6 +55,8 @@ class LibraryAlgebra:
 
     def product(self, matrix: Small, other: Small) -> Small:
         # Without this a GPU multiplies float32 in TF32, with 10 bits of mantissa.
+        if other.ndim == 1:
+            return row_sums(matrix * other[None, :])
         return jnp.matmul(matrix, other, precision=lax.Precision.HIGHEST)
 
     def inner(self, a: Small, b: Small) -> Array:
@@ -77,13 +80,20 @@ class LibraryAlgebra:
         """Combine the p values of each observation."""
         return lax.reduce(data, jnp.zeros((), data.dtype), combine, [0])
 
-    def whiten(self, lower: Small, offset: Small, data: Array) -> tuple[Any, Array]:
-        """z = lower @ data - offset, and the squared length of each z."""
+    def moments(self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any) -> tuple[Small, Small, Any]:
+        """One pass over the observations, whitened to z = lower @ data - offset.
+
+        `terms(z, |z|^2, *rows)` gives a weight and a pytree for each. The results are the weighted
+        sums of z and of z z', and the plain sums of the pytree.
+        """
+        z, s = self._whiten(lower, offset, data)
+        return self._sum_products(z, *terms(z, s, *rows))
+
+    def _whiten(self, lower: Small, offset: Small, data: Array) -> tuple[Any, Array]:
         z = self.product(lower, data) - offset[:, None]
         return z, (z * z).sum(0)
 
-    def moments(self, weights: Array, z: Any, others: Any) -> tuple[Small, Small, Any]:
-        """Weighted sums of z and of z z', and the plain sums of the pytree `others`."""
+    def _sum_products(self, z: Array, weights: Array, others: Any) -> tuple[Small, Small, Any]:
         weighted = weights[None, :] * z
         return weighted.sum(-1), self.product(weighted, z.T), jax.tree.map(jnp.sum, others)
 
@@ -94,7 +104,7 @@ class LoopAlgebra(LibraryAlgebra):
 
     def product(self, matrix: Small, other: Small) -> Small:
         if other.ndim == 1:
-            return row_sums(matrix * other[None, :])
+            return super().product(matrix, other)
         return row_sums(matrix[:, None, :] * other.T[None, :, :])
 
     def cholesky(self, matrix: Small) -> Small:
@@ -120,14 +130,14 @@ class LoopAlgebra(LibraryAlgebra):
     def across_columns(self, combine: Callable[[Array, Array], Array], data: Array) -> Array:
         return reduce(combine, [data[j] for j in range(self.p)])
 
-    def whiten(self, lower: Small, offset: Small, data: Array) -> tuple[Any, Array]:
+    def _whiten(self, lower: Small, offset: Small, data: Array) -> tuple[Any, Array]:
         def coordinate(row: tuple[Array, Array]) -> Array:
             return self.across_columns(jnp.add, row[0][:, None] * data) - row[1]
 
         z = lax.map(coordinate, (lower, offset))
         return z, self.across_columns(jnp.add, z * z)
 
-    def moments(self, weights: Array, z: Any, others: Any) -> tuple[Small, Small, Any]:
+    def _sum_products(self, z: Array, weights: Array, others: Any) -> tuple[Small, Small, Any]:
         def with_each_coordinate(i: Array) -> Array:
             weighted = weights * z[i]
             return jnp.stack(row_sums([weighted, *(weighted * z[j] for j in range(self.p))]))
@@ -140,8 +150,11 @@ class LoopAlgebra(LibraryAlgebra):
 class ScalarAlgebra(LoopAlgebra):
     """Everything is unrolled into arithmetic on single entries."""
 
+    # XLA's GPU back end gives one kernel many results by itself. Its CPU back end does not.
+    force_blocks: bool = False
+
     def fused(self, function: Callable[[], Result]) -> Result:
-        return in_one_block(function)
+        return in_one_block(function) if self.force_blocks else function()
 
     def from_array(self, array: Array) -> Small:
         return Grid(tuple(array[index] for index in np.ndindex(array.shape)), array.shape)
@@ -192,14 +205,14 @@ class ScalarAlgebra(LoopAlgebra):
                 column.append(reciprocal if i == j else grid.multiply(known, -reciprocal))
         return Grid.matrix(self.p, lambda i, j: columns[j][i])
 
-    def whiten(self, lower: Small, offset: Small, data: Array) -> tuple[Any, Array]:
-        z = self.product(lower, Grid.vector(data[j] for j in range(self.p))) - offset
-        return z, self.inner(z, z)
+    def moments(self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any) -> tuple[Small, Small, Any]:
+        def of_one_row(x: Grid, *row: Any) -> tuple[Small, Small, Any]:
+            z = self.product(lower, x) - offset
+            weight, others = terms(z, self.inner(z, z), *row)
+            weighted = z * weight
+            return weighted, Grid.matrix(self.p, lambda i, j: weighted[j] * z[i] if j <= i else None), others
 
-    def moments(self, weights: Array, z: Any, others: Any) -> tuple[Small, Small, Any]:
-        weighted = z * weights
-        lower = Grid.matrix(self.p, lambda i, j: weighted[j] * z[i] if j <= i else None)
-        first, second, sums = row_sums((weighted, lower, others))
+        first, second, sums = mapped_sums(of_one_row, Grid.vector(data[j] for j in range(self.p)), *rows)
         return first, Grid.matrix(self.p, lambda i, j: second[max(i, j), min(i, j)]), sums
 
 

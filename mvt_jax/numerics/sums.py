@@ -1,5 +1,6 @@
 """Sums and medians along the last axis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,24 +12,24 @@ from mvt_jax.numerics.elementary import to_bits
 _BLOCK = 512
 
 
+def in_blocks(rows: Sequence[Array]) -> list[Array]:
+    """Split a long last axis in two, since summing in two levels keeps a float32 sum accurate."""
+    *batch, n = rows[0].shape
+    long = n > 16 * _BLOCK and n % _BLOCK == 0
+    return [row.reshape(*batch, -1, _BLOCK) if long else row for row in rows]
+
+
 def row_sums(terms: Any) -> Any:
     """Sum each array of a pytree along its last axis, all in one pass over memory."""
     leaves, structure = jax.tree.flatten(terms)
-    operands = list(jnp.broadcast_arrays(*leaves))
-    *batch, n = operands[0].shape
-    if n > 16 * _BLOCK and n % _BLOCK == 0:
-        # Two levels keep the rounding error of a long float32 sum small.
-        operands = _add_up([operand.reshape(*batch, -1, _BLOCK) for operand in operands])
-    return structure.unflatten(_add_up(operands))
-
-
-def _add_up(operands: list[Array]) -> list[Array]:
+    whole = jnp.broadcast_arrays(*leaves)
     # XLA hands a reduction with one live result to a library, which a single kernel cannot call.
     # A sum of zeros that every result depends on keeps two alive.
-    operands = [*operands, jnp.zeros_like(operands[0])]
+    operands = in_blocks([*whole, jnp.zeros_like(whole[0])])
     zeros = [jnp.zeros((), operand.dtype) for operand in operands]
     *sums, nothing = lax.reduce(operands, zeros, lambda a, b: list(map(lax.add, a, b)), [operands[0].ndim - 1])
-    return [total + nothing for total in sums]
+    totals = structure.unflatten([total + nothing for total in sums])
+    return row_sums(totals) if nothing.ndim == whole[0].ndim else totals
 
 
 def weighted_median(values: Array, weights: Array, bits: int | None = None) -> Array:

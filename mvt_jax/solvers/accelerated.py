@@ -97,4 +97,4 @@ class Accelerated:
         df_low, df_high = limit_df_bounds(settings, self.algebra.p)
         goal = Goal(1 - settings.q, to_eta(df_high), to_eta(df_low), settings.tol, settings.max_iter, limit)
         point = nudged(start.point, jnp.sqrt(settings.tol), self.algebra, free_loc)
-        return report(data, settings, start.frame, climb(start.rows, point, goal, status, self.algebra, free_loc), self.algebra)
+        return report(data, settings, start, climb(start.rows, point, goal, status, self.algebra, free_loc), self.algebra)

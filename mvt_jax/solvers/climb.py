@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvt_jax.numerics.algebra import Algebra
+from mvt_jax.numerics.fusing import any_in_batch
 from mvt_jax.numerics.trees import select
 from mvt_jax.solvers.directions import Tangent, block_direction, em_move, full_direction, remaining_error, shortened, to_move
 from mvt_jax.solvers.frame import Move, Point, Rows, moved, narrowness
@@ -28,9 +29,9 @@ class Goal(NamedTuple):
 
 
 class Climb(NamedTuple):
-    best: Point  # the last point accepted; `height` and `mean_log_term` belong to it
+    best: Point  # the last point accepted; at convergence, with the last step added
     height: Array
-    mean_log_term: Array
+    error: Array  # the size of the Newton step that led to `trial`, or 0 after another kind of step
     trial: Point  # the next point to survey
     trusted: Array  # whether `trial` is the start or an EM step, and so needs no test
     fallback: Move  # the EM step from `best`
@@ -48,7 +49,9 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
 
     def advance(state: Climb) -> Climb:
         gathered = gather(rows, state.trial, power, algebra)
-        return algebra.fused(lambda: decide(state, survey(gathered, state.trial, power, algebra)))
+        return algebra.fused(
+            lambda: select(state.status == RUNNING, decide(state, survey(gathered, state.trial, power, algebra)), state)
+        )
 
     def decide(state: Climb, at: Survey) -> Climb:
         region = Region(state.trial.eta, goal.eta_low, goal.eta_high, state.radius)
@@ -63,10 +66,10 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
         rounding = 32 * eps * (algebra.p + jnp.abs(state.height) + jnp.sqrt(narrowness(state.trial, algebra)))
         accepted = jnp.isfinite(at.height + error) & (state.trusted | (at.height >= state.height - rounding))
 
-        best, height, mean_log_term, fallback = select(
+        best, height, fallback = select(
             accepted,
-            (state.trial, at.height, at.mean_log_term, em_move(at, region.eta, algebra, free_loc)),
-            (state.best, state.height, state.mean_log_term, state.fallback),
+            (state.trial, at.height, em_move(at, region.eta, algebra, free_loc)),
+            (state.best, state.height, state.fallback),
         )
         # A scatter that is far too small grows in one EM step by more than the radius allows.
         use_em = ~accepted | (algebra.trace(fallback.scatter) > algebra.p * np.exp(_MOST_RADIUS).item())
@@ -75,12 +78,20 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
 
         steps = state.steps + 1
         collapsed = (state.trusted & ~accepted) | ~(narrowness(best, algebra) <= goal.most_narrowness)
-        converged = accepted & direction.concave & (error <= goal.tol)
+        newton = ~use_em & direction.concave
+        close = error <= goal.tol
+        if state.memory is None:
+            # Newton's step squares the error. It is taken unchecked if, by the constant that the
+            # last step showed and by a cautious one, what it leaves is a tenth of the tolerance.
+            close |= (10 * error**3 <= goal.tol * state.error**2) & (100 * error**2 <= goal.tol)
+        converged = newton & close
+        best = select(converged, trial, best)
+        height += jnp.where(converged, direction.gain, 0)
         status = jnp.where(steps >= goal.max_steps, Status.MAX_ITER, RUNNING)
         status = jnp.where(collapsed, Status.COLLAPSED, jnp.where(converged, Status.CONVERGED, status))
         radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
-        memory = state.memory and Memory(block.gradient, block.step, direction.step, ~use_em & block.concave)
-        return Climb(best, height, mean_log_term, trial, use_em, fallback, memory, radius, steps, status.astype(jnp.int32))
+        memory = state.memory and Memory(block.gradient, block.step, direction.step, newton)
+        return Climb(best, height, jnp.where(newton, error, 0), trial, use_em, fallback, memory, radius, steps, status.astype(jnp.int32))
 
     start = start._replace(eta=jnp.clip(start.eta, goal.eta_low, goal.eta_high))
     zero = jnp.zeros((), dtype)
@@ -88,7 +99,7 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
     still = Tangent(stay.loc, stay.scatter, zero, zero)
     memory = None if has_full_hessian(algebra) else Memory(still, still, still, jnp.asarray(False))
     first = Climb(start, zero, zero, start, jnp.asarray(True), stay, memory, zero + _FIRST_RADIUS, jnp.int32(-1), status)
-    return lax.while_loop(lambda state: state.status == RUNNING, advance, first)
+    return lax.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
 
 
 def nudged(point: Point, size: Array, algebra: Algebra, free_loc: bool) -> Point:

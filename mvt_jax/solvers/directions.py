@@ -32,6 +32,7 @@ class Direction(NamedTuple):
     bound: Array
     to_bound: Array
     concave: Array
+    gain: Array  # the rise of the height that the full Hessian predicts
     gradient: Tangent | None = None  # where the step can be improved by it
 
 
@@ -87,7 +88,7 @@ def full_direction(at: Survey, region: Region, algebra: Algebra, free_loc: bool)
     log_scatter = Grid.matrix(p, lambda i, j: change[min(i, j), max(i, j)])
     scale = algebra.trace(log_scatter) / p
     shape = log_scatter - algebra.identity(scale.dtype) * scale
-    return Direction(Tangent(loc, shape, scale, step.log_eta), step.bound, step.to_bound, step.concave)
+    return Direction(Tangent(loc, shape, scale, step.log_eta), step.bound, step.to_bound, step.concave, step.gain)
 
 
 def block_direction(at: Survey, region: Region, algebra: Algebra, free_loc: bool) -> Direction:
@@ -114,7 +115,7 @@ def block_direction(at: Survey, region: Region, algebra: Algebra, free_loc: bool
     shape = (at.second - algebra.identity(damped.dtype) * (damped / p)) * (at.pull / 2)
     gradient = Tangent(loc, shape, scale_gradient, jnp.where(step.to_bound, 0, at.eta_gradient * (region.eta + ETA_OFFSET)))
     change = Tangent(loc * loc_gain, shape * shape_gain, step.others[0], step.log_eta)
-    return Direction(change, step.bound, step.to_bound, step.concave, gradient)
+    return Direction(change, step.bound, step.to_bound, step.concave, jnp.zeros_like(damped), gradient)
 
 
 def length(step: Tangent, algebra: Algebra) -> Array:

@@ -27,6 +27,7 @@ class Step(NamedTuple):
     bound: Array  # the bound of eta that lies that way
     to_bound: Array  # whether the step lands on it
     concave: Array  # whether this is the step to the maximum of the quadratic model
+    gain: Array  # how much higher that maximum is
 
 
 def bounded_newton(gradient: list[Array], information: list[list[Array]], region: Region) -> Step:
@@ -63,13 +64,14 @@ def bounded_newton(gradient: list[Array], information: list[list[Array]], region
     pinned = (bound == region.eta) | (region.eta_low == region.eta_high)
     to_bound = pinned | (jnp.abs(steps[-1]) >= jnp.abs(room))
     steps[-1] = jnp.where(pinned, 0, jnp.where(to_bound, room, steps[-1]))
+    gain = sum(slope * step for slope, step in zip(rest, steps, strict=True)) / 2
     for j in reversed(range(size - 1)):
         for i in range(j + 1, size):
             steps[j] = steps[j] - matrix[i][j] * steps[i]
     all_concave = pinned | (concave[-1] & ~to_bound)
     for flag in concave[:-1]:
         all_concave &= flag
-    return Step(steps[:-1], steps[-1], bound, to_bound, all_concave)
+    return Step(steps[:-1], steps[-1], bound, to_bound, all_concave, jnp.asarray(gain))
 
 
 def stepped_eta(region: Region, log_change: Array) -> Array:

@@ -9,10 +9,10 @@ from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.numerics.sums import row_sums
 from mvt_jax.solvers.climb import Climb
-from mvt_jax.solvers.frame import Frame
+from mvt_jax.solvers.start import Start
 from mvt_jax.solvers.problem import Screened, Settings, Solution, limit_df_bounds
 from mvt_jax.solvers.status import Status
-from mvt_jax.solvers.survey import least_power
+from mvt_jax.solvers.survey import least_power, mean_log_term
 
 
 def most_inflation(dtype: object) -> float:
@@ -20,8 +20,8 @@ def most_inflation(dtype: object) -> float:
     return 1e11 if is_double(dtype) else 4e6
 
 
-def report(data: Screened, settings: Settings, frame: Frame, end: Climb, algebra: Algebra) -> Solution:
-    p, point, dtype = algebra.p, end.best, frame.scale.dtype
+def report(data: Screened, settings: Settings, start: Start, end: Climb, algebra: Algebra) -> Solution:
+    p, point, frame, dtype = algebra.p, end.best, start.frame, data.mean.dtype
     limits = jnp.finfo(dtype)
 
     df_low, df_high = limit_df_bounds(settings, p)
@@ -53,10 +53,10 @@ def report(data: Screened, settings: Settings, frame: Frame, end: Climb, algebra
     status = jnp.where(on_bound, Status.DF_AT_BOUND, end.status)
     status = jnp.where((status <= Status.DF_AT_BOUND) & (unresolved > 0), Status.DEGENERATE, status)
 
-    # The consistency map leaves s / df as it is, so the log terms need no second pass.
+    # The consistency map leaves s / df as it is, and so the log terms too.
     eta = point.eta * inflation
     log_volume = log_scale - algebra.log_determinant(point.whitener) + p / 2 * jnp.log(inflation)
-    loglik = log_normaliser(eta, p) - log_volume - decay_rate(eta, p) * end.mean_log_term
+    loglik = log_normaliser(eta, p) - log_volume - decay_rate(eta, p) * mean_log_term(start.rows, point, algebra)
     power = jnp.maximum(1 - settings.q, least_power(dtype))
     objective = jnp.expm1(power * (end.height - log_scale)) / power
 

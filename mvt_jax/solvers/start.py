@@ -1,7 +1,7 @@
 """Starting points: a quick one, one that survives wild data, and the user's."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -61,9 +61,10 @@ def moment_point(rows: Rows, algebra: Algebra, free_loc: bool) -> Point:
 
 
 def _weighted_moments(point: Point, rows: Rows, weight: Callable[[Array], Array], algebra: Algebra, free_loc: bool) -> Point:
-    z, s = algebra.whiten(point.whitener, point.offset, rows.columns)
-    weights = rows.weights * weight(s)
-    first, second, total = algebra.moments(weights, z, weights)
+    def terms(_: Any, s: Array, frequency: Array) -> tuple[Array, Array]:
+        return (frequency * weight(s),) * 2
+
+    first, second, total = algebra.moments(point.whitener, point.offset, rows.columns, terms, rows.weights)
 
     def update() -> Point:
         loc = first * (free_loc / total)

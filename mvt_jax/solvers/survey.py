@@ -24,7 +24,6 @@ Monomial = tuple[int, ...]  # sorted coordinates of z to multiply; () stands for
 
 class Survey(NamedTuple):
     height: Array
-    mean_log_term: Array  # without the outer weights, for the log likelihood
     damping: Array  # E r
     first: Small  # E r z
     second: Small  # E r z z'
@@ -55,35 +54,39 @@ def gather(rows: Rows, point: Point, power: Array, algebra: Algebra) -> Any:
     """The sums over the rows that `survey` needs. `power` is 1 - q."""
     p, eta = algebra.p, point.eta
     pull = 1 + p * eta
-    z, s = algebra.whiten(point.whitener, point.offset, rows.columns)
-    radial = radial_terms(s, eta, p, rows.log_excess)
-    outer, outer_minus_one = exp_and_expm1(-(power * decay_rate(eta, p)) * radial.log_term)
-    outer = rows.weights * outer
-    inner = outer * radial.damping
-    outer_slope = outer * radial.decay_slope
-    cross = inner * (p - pull * radial.damped - (power * pull) * radial.decay_slope)
 
-    values = {(): s}
-    if has_full_hessian(algebra):
-        values = {monomial: reduce(jnp.multiply, (z[j] for j in monomial)) for monomial in monomials(p)}
-    squares = {
-        tuple(sorted(a + b)): (inner * values[a]) * (radial.damping * values[b])
-        for a, b in combinations_with_replacement(values, 2)
-    }
-    plain = (outer, rows.weights * outer_minus_one, rows.weights * radial.log_term)
-    weighted = (
-        inner,
-        outer_slope,
-        power * outer_slope * radial.decay_slope - outer * radial.decay_curvature,
-        squares,
-        {monomial: cross * value for monomial, value in values.items()},
-    )
-    return algebra.moments(inner, z, (plain, weighted)), log_normaliser_derivatives(eta, p)
+    def terms(z: Any, s: Array, frequency: Array, log_excess: Array | None) -> tuple[Array, Any]:
+        radial = radial_terms(s, eta, p, log_excess)
+        outer, outer_minus_one = exp_and_expm1(-(power * decay_rate(eta, p)) * radial.log_term)
+        outer = frequency * outer
+        inner = outer * radial.damping
+        outer_slope = outer * radial.decay_slope
+        cross = inner * (p - pull * radial.damped - (power * pull) * radial.decay_slope)
+
+        values = {(): s}
+        if has_full_hessian(algebra):
+            values = {monomial: reduce(jnp.multiply, (z[j] for j in monomial)) for monomial in monomials(p)}
+        squares = {
+            tuple(sorted(a + b)): (inner * values[a]) * (radial.damping * values[b])
+            for a, b in combinations_with_replacement(values, 2)
+        }
+        plain = (outer, frequency * outer_minus_one)
+        weighted = (
+            inner,
+            outer_slope,
+            power * outer_slope * radial.decay_slope - outer * radial.decay_curvature,
+            squares,
+            {monomial: cross * value for monomial, value in values.items()},
+        )
+        return inner, (plain, weighted)
+
+    sums = algebra.moments(point.whitener, point.offset, rows.columns, terms, rows.weights, rows.log_excess)
+    return sums, log_normaliser_derivatives(eta, p)
 
 
 def survey(gathered: Any, point: Point, power: Array, algebra: Algebra) -> Survey:
     (first, second, (plain, sums)), (normaliser, normaliser_slope, normaliser_curvature) = gathered
-    total, total_minus_one, mean_log_term = plain
+    total, total_minus_one = plain
     eta = point.eta
     pull = 1 + algebra.p * eta
     first, second, (damping, slope, curvature, squares, crosses) = jax.tree.map(
@@ -96,7 +99,6 @@ def survey(gathered: Any, point: Point, power: Array, algebra: Algebra) -> Surve
     log_total = jnp.where(total > 0.5, jnp.log1p(total_minus_one), jnp.log(total))
     return Survey(
         height=normaliser + algebra.log_determinant(point.whitener) + log_total / power,
-        mean_log_term=mean_log_term,
         damping=damping,
         first=first,
         second=second,
@@ -108,3 +110,12 @@ def survey(gathered: Any, point: Point, power: Array, algebra: Algebra) -> Surve
         eta_curvature=normaliser_curvature + curvature - power * slope * slope,
         eta_cross={key: value + (power * pull * slope) * mean_of(key) for key, value in crosses.items()},
     )
+
+
+def mean_log_term(rows: Rows, point: Point, algebra: Algebra) -> Array:
+    """The mean of log(1 + eta s), from which the log likelihood follows."""
+
+    def terms(_: Any, s: Array, frequency: Array, log_excess: Array | None) -> tuple[Array, Array]:
+        return frequency, frequency * radial_terms(s, point.eta, algebra.p, log_excess).log_term
+
+    return algebra.moments(point.whitener, point.offset, rows.columns, terms, rows.weights, rows.log_excess)[2]

@@ -1,0 +1,2 @@
+def print_table(h,rows):
+    for r in [h,*rows]: print(*r,sep=' | ')

@@ -1,0 +1,105 @@
+"""Compile for an NVIDIA H100 on a machine with no GPU, and describe the program that XLA made.
+
+Needs the `cuda` extra. Nothing is run, so this gives kernels, library calls and memory, never a speed.
+Usage: python -m benchmarks.gpu_program [P ...]
+"""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import mvt_jax as mvt
+from benchmarks.common import print_table
+from mvt_jax.study.blocks import block_estimates
+from mvt_jax.study.spec import parse
+
+# NVIDIA's published figures for the H100 SXM, in XLA's format for a compilation target.
+H100 = {
+    "cuda_compute_capability": "{ major: 9 }",
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 84929347584,
+    "memory_bandwidth": 3352320000000,
+    "l2_cache_size": 50 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
+    "shared_memory_per_core": 228 * 2**10,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+TARGET = (
+    'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
+    "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 13 } "
+    f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in H100.items())} }}"
+)
+LAUNCH = re.compile(r" (fusion|custom-call|copy|sort)\(")
+
+
+def size_of(p: int) -> tuple[int, int]:
+    """Datasets and rows."""
+    return (100_000, 205) if p <= 4 else (10_000, 1_025) if p <= 10 else (500, 2_050)
+
+
+def compiled_for_h100(function: Callable[..., Any], argument: jax.ShapeDtypeStruct) -> Any:
+    device = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices[0]
+    return jax.jit(function).lower(argument.update(sharding=jax.sharding.SingleDeviceSharding(device))).compile()
+
+
+def step_kernels(text: str, datasets: int, n: int) -> tuple[int, int]:
+    """Kernels in a step of the main Newton loop, and those of them that touch an array of the data's size."""
+    bodies = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+    data_sized = re.compile(rf"\[{datasets},(\d+,)?{n}[,\]]")
+    loops = [bodies[name] for name in re.findall(r" while\(.*body=(%[\w.-]+)", text)]
+    counts = [(0, 0)]
+    for body in loops:
+        if " while(" not in body and data_sized.search(body):
+            types = dict(re.findall(r"(%\S+) = (\(.*?\) |\S+)", body))
+            launches = [line.split(", kind=")[0].split(", metadata=")[0] for line in body.splitlines() if LAUNCH.search(line)]
+            wide = [line for line in launches if any(data_sized.search(types.get(name, "")) for name in re.findall(r"%[\w.-]+", line))]
+            counts.append((len(launches), len(wide)))
+    return max(counts)
+
+
+def programs(p: int, dtype: Any) -> Iterator[tuple[str, Callable[..., Any], jax.ShapeDtypeStruct]]:
+    datasets, n = size_of(p)
+    yield "fit", lambda x: mvt.fit(x, q=0.95), jax.ShapeDtypeStruct((datasets, n, p), dtype)
+    seed = jax.ShapeDtypeStruct((), np.uint32)
+    yield "sample", lambda s: mvt.sample(jax.random.key(s), np.zeros(p), np.eye(p), 3, (datasets, n), dtype), seed
+    data = {"loc": [0] * p, "scatter": np.eye(p).tolist(), "df": 3, "n": n}
+    spec = parse({"replicates": datasets, "dtype": dtype.__name__, "data": data, "estimators": [{"name": "MLq", "q": 0.95}]})
+    yield "study block", lambda first: block_estimates(spec, spec.scenarios[0], first, datasets), seed
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    rows = []
+    for p in map(int, sys.argv[1:] or (2, 4, 10, 50)):
+        for dtype in (np.float64, np.float32):
+            for name, function, argument in programs(p, dtype):
+                compiled = compiled_for_h100(function, argument)
+                text, (datasets, n) = compiled.as_text(), size_of(p)
+                calls = {call.strip("_").split("$")[0].split("_")[0] for call in re.findall(r'custom_call_target="([^"]+)', text)}
+                scratch = compiled.memory_analysis().temp_size_in_bytes / (datasets * n * p * np.dtype(dtype).itemsize)
+                in_step, wide = step_kernels(text, datasets, n)
+                total = len(re.findall(r" fusion\(", text))
+                rows.append([name, p, dtype.__name__, total, in_step or "", wide or "", ", ".join(sorted(calls)), f"{scratch:.2f}"])
+    print_table(["Program", "p", "Type", "Kernels", "In a step", "Of data size", "Library calls", "Scratch / data"], rows)
+
+
+if __name__ == "__main__":
+    main()
