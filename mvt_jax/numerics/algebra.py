@@ -19,6 +19,7 @@ from mvt_jax.numerics import grid
 from mvt_jax.numerics.fusing import Result, in_one_block, mapped_sums
 from mvt_jax.numerics.grid import Grid
 from mvt_jax.numerics.sums import row_sums
+from mvt_jax.numerics.trees import Tree, packed_while_loop
 
 Small: TypeAlias = Any  # a vector or matrix in the form that the algebra at hand uses
 RowTerms: TypeAlias = Callable[..., tuple[Array, Any]]
@@ -36,6 +37,10 @@ class LibraryAlgebra:
     def fused(self, function: Callable[[], Result]) -> Result:
         """`function()`, which does small algebra alone, compiled as this form prefers."""
         return function()
+
+    def while_loop(self, condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+        """A loop whose state holds small algebra."""
+        return lax.while_loop(condition, body, start)
 
     def from_array(self, array: Array) -> Small:
         return array
@@ -155,6 +160,9 @@ class ScalarAlgebra(LoopAlgebra):
 
     def fused(self, function: Callable[[], Result]) -> Result:
         return in_one_block(function) if self.force_blocks else function()
+
+    def while_loop(self, condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+        return (lax.while_loop if self.force_blocks or self.p <= 2 else packed_while_loop)(condition, body, start)
 
     def from_array(self, array: Array) -> Small:
         return Grid(tuple(array[index] for index in np.ndindex(array.shape)), array.shape)

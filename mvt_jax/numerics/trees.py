@@ -1,13 +1,33 @@
-"""`where` for whole pytrees."""
+"""Control flow for whole pytrees."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
 
 def select(condition: Array, when_true: Tree, when_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)
+
+
+def packed_while_loop(condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`lax.while_loop` over a pytree of scalars, whose floats are carried as one array.
+
+    A GPU otherwise copies each scalar of a large state by a launch of its own.
+    """
+    first, structure = jax.tree.flatten(start)
+    is_float = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in first]
+
+    def pack(state: Tree) -> tuple[Array, list[Array]]:
+        pairs = list(zip(jax.tree.leaves(state), is_float, strict=True))
+        return jnp.stack([leaf for leaf, packs in pairs if packs]), [leaf for leaf, packs in pairs if not packs]
+
+    def unpack(carry: tuple[Array, list[Array]]) -> Tree:
+        floats, others = (carry[0][k] for k in range(len(carry[0]))), iter(carry[1])
+        return structure.unflatten([next(floats if packs else others) for packs in is_float])
+
+    return unpack(lax.while_loop(lambda carry: condition(unpack(carry)), lambda carry: pack(body(unpack(carry))), pack(start)))

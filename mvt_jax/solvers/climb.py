@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.fusing import any_in_batch
@@ -71,8 +71,10 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
             (state.trial, at.height, em_move(at, region.eta, algebra, free_loc)),
             (state.best, state.height, state.fallback),
         )
-        # A scatter that is far too small grows in one EM step by more than the radius allows.
+        # EM goes further than the radius allows when the scatter is far too small or far out of shape.
         use_em = ~accepted | (algebra.trace(fallback.scatter) > algebra.p * np.exp(_MOST_RADIUS).item())
+        if state.memory is not None:
+            use_em |= algebra.inner(block.step.shape, block.step.shape) > 1
         trial = moved(best, select(use_em, fallback, to_move(direction, region, algebra)), algebra)
         radius = state.radius * jnp.where(accepted, jnp.where(state.trusted, 1, 2), jnp.asarray(0.25, dtype))
 
@@ -99,7 +101,7 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
     still = Tangent(stay.loc, stay.scatter, zero, zero)
     memory = None if has_full_hessian(algebra) else Memory(still, still, still, jnp.asarray(False))
     first = Climb(start, zero, zero, start, jnp.asarray(True), stay, memory, zero + _FIRST_RADIUS, jnp.int32(-1), status)
-    return lax.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
+    return algebra.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
 
 
 def nudged(point: Point, size: Array, algebra: Algebra, free_loc: bool) -> Point:
