@@ -4,6 +4,9 @@ import math
 import numbers
 import operator
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal
 
 import jax
@@ -23,6 +26,17 @@ from mvt_jax.solvers.problem import PARAMS_RANKS, Dataset, Settings
 from mvt_jax.solvers.status import REMEDIES, Status
 
 _INDICES_SHOWN = 3
+_warnings_wanted = ContextVar("warnings_wanted", default=True)
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """For callers that count statuses themselves. Unlike a warnings filter, it is safe in threads."""
+    token = _warnings_wanted.set(False)
+    try:
+        yield
+    finally:
+        _warnings_wanted.reset(token)
 
 
 def fit(
@@ -126,7 +140,7 @@ def fit(
     fields = {name: value[()] if isinstance(value, np.ndarray) else value for name, value in fields.items()}
     del fields["total_weight"]
     result = Fit(**fields, consistent=consistent, columns=names, _fixed_loc=loc is not None, _fixed_df=df is not None)
-    if not is_traced(result.status):
+    if _warnings_wanted.get() and not is_traced(result.status):
         _warn_of_failures(np.asarray(result.status), n, p)
     return result
 

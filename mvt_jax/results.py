@@ -134,7 +134,7 @@ class Fit:
         """A table for one fit; the counts of the statuses for a batch."""
         if is_traced(self) or getattr(self.df, "shape", None) != ():
             return repr(self)
-        estimator = "ML" if self.q == 1 else f"{'consistent ' if self.consistent else ''}MLq, q = {float(self.q):.4g}"
+        estimator = estimator_name(float(self.q), self.consistent)
         names = self.columns or [f"x{j + 1}" for j in range(len(self.loc))]
         numbers = np.column_stack([self.loc, self.scatter])
         cells = [["", "loc", "scatter", *[""] * (len(names) - 1)]]
@@ -147,6 +147,10 @@ class Fit:
                 *("  ".join(map(str.rjust, row, widths)).rstrip() for row in cells),
             ]
         )
+
+
+def estimator_name(q: float, consistent: bool) -> str:
+    return "ML" if q == 1 else f"{'consistent ' if consistent else ''}MLq, q = {q:.4g}"
 
 
 def parameter_columns(params: Params, names: tuple[str, ...] | None = None) -> dict[str, Any]:

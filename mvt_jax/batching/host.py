@@ -1,6 +1,6 @@
 """Fit arrays that live in host memory, chunk by chunk, on every core or device."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -51,10 +51,8 @@ class _Batch:
         self.longest = int(lengths.max())
         self.padded = self.on_cpu or lengths.min() < self.longest
         self.rows = self._size_classes(lengths)
-        # Two workers for each accelerator, so that one copies while the other's chunk runs.
-        workers = max(resources.core_count(), len(self.devices)) if self.on_cpu else 2 * len(self.devices)
         small = self.one_by_one and self.plan.fits * self.longest * self.p < _LEAST_THREADED_NUMBERS
-        self.workers = 0 if small else min(workers, self.plan.fits)
+        self.workers = 0 if small else min(resources.worker_count(self.devices), self.plan.fits)
 
     def _size_classes(self, lengths: np.ndarray) -> np.ndarray:
         """Datasets of different n share a few programs, whose sizes are a factor of four apart."""
@@ -131,7 +129,7 @@ def solve_on_host(method: Method, dataset: Dataset, settings: Settings, devices:
     batch = _Batch(method, dataset, settings, plan, devices)
     results = solution_of(np.empty, (plan.fits,), batch.p, batch.dtype)
 
-    def rounds() -> Iterator[int | None]:
+    def rounds() -> Generator[int | None, None, None]:
         yield from batch.run(batch.jobs(Accelerated.first_attempt, None), results)
         if batch.one_by_one and len(failed := np.flatnonzero(needs_second_attempt(results.status))):
             yield from batch.run(batch.jobs(Accelerated.second_attempt, failed), results)

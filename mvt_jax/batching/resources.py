@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,17 @@ _ASSUMED_DEVICE_BYTES = 16 * 2**30  # when compiling for a device that is not he
 _WORKING_COPIES = 8  # arrays of a dataset's size that a fit may hold at once
 
 
+# Set in a worker thread, so that work started from it does not claim every core again.
+core_share: ContextVar[int | None] = ContextVar("core_share", default=None)
+
+
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return core_share.get() or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+def worker_count(devices: list[Any]) -> int:
+    """One for each core; or two for each accelerator, so that one does host work while the other's runs."""
+    return max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
 
 
 def usable_devices() -> list[Any]:

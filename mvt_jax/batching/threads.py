@@ -2,8 +2,10 @@
 
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
+
+from mvt_jax.batching.resources import core_count, core_share
 
 Job = TypeVar("Job")
 
@@ -11,17 +13,20 @@ _POLL_SECONDS = 0.1
 _FINISHED = object()
 
 
-def run_in_threads(work: Callable[[int, Job], Any], jobs: Iterable[Job], workers: int) -> Iterator[Any]:
+def run_in_threads(work: Callable[[int, Job], Any], jobs: Iterable[Job], workers: int) -> Generator[Any, None, None]:
     """Yield each `work(worker number, job)` as it ends, and None every so often while waiting.
 
-    Jobs are drawn only as workers come free. Once the iterator is closed, no new job starts.
+    Workers run only a little ahead of the caller. Once the generator is closed, no new job starts.
     """
     remaining, lock, stop = iter(jobs), threading.Lock(), threading.Event()
+    room = threading.Semaphore(4 * workers)
     results: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    share = max(1, core_count() // max(workers, 1))
 
     def serve(number: int) -> None:
+        core_share.set(share)
         try:
-            while not stop.is_set():
+            while room.acquire() and not stop.is_set():
                 with lock:
                     job: Any = next(remaining, _FINISHED)
                 if job is _FINISHED:
@@ -38,12 +43,15 @@ def run_in_threads(work: Callable[[int, Job], Any], jobs: Iterable[Job], workers
             try:
                 result = results.get(timeout=_POLL_SECONDS)
             except queue.Empty:
-                result = None
+                yield None
+                continue
             if isinstance(result, BaseException):
                 raise result
             if result is _FINISHED:
                 workers -= 1
             else:
                 yield result
+            room.release()
     finally:
         stop.set()
+        room.release(workers + 1)

@@ -1,0 +1,90 @@
+"""The `mvt-jax` command. JAX is imported only once the arguments are known to be good."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from mvt_jax import __version__
+
+
+def _whole_number(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        with suppress(ValueError):
+            if float(text).is_integer() and float(text) >= least:
+                return int(text) if text.isdigit() else int(float(text))
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least {least}, but is {text!r}")
+
+    return convert
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mvt-jax", description="Fit the multivariate Student t to many datasets.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    paper = commands.add_parser("paper", help="run the paper's study and print its tables beside the published ones")
+    paper.add_argument("--replicates", type=_whole_number(2), default=500, help="of each design (default: 500)")
+    paper.add_argument("--seed", type=_whole_number(0), default=0, help="default: 0")
+    paper.add_argument(
+        "--design",
+        choices=("matched", "stated"),
+        default="matched",
+        help="matched (the default) is inferred from the published tables; stated uses the paper's scatter",
+    )
+    paper.add_argument("--out", type=Path, metavar="DIR", help="write the tables, and with matplotlib the figures")
+
+    study = commands.add_parser("study", help="run or resume a Monte Carlo study")
+    study.add_argument("spec", type=Path, metavar="SPEC", help="a TOML file")
+    study.add_argument("--out", type=Path, metavar="DIR", help="the study's folder; needed unless --dry-run is given")
+    study.add_argument("--scheduler", metavar="ADDRESS", help="send the work to this Dask scheduler")
+    study.add_argument("--dry-run", action="store_true", help="list the scenarios, the fits and the disk needed")
+
+    commands.add_parser("verify", help="check the scores and the robustness claims on this device")
+    return parser
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's cache on disk, unless the user has set its place or it cannot be written."""
+    import jax
+
+    with suppress(OSError, RuntimeError):
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mvt_jax"
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _run(options: argparse.Namespace) -> int:
+    from mvt_jax.commands import paper, study, verify
+    from mvt_jax.extras import MissingExtraError
+    from mvt_jax.study import FolderError, SpecError
+
+    _keep_compiled_code()
+    try:
+        if options.command == "paper":
+            return paper.main(options.replicates, options.seed, options.design, options.out)
+        if options.command == "verify":
+            return verify.main()
+        return study.dry_run(options.spec) if options.dry_run else study.main(options.spec, options.out, options.scheduler)
+    except (SpecError, FolderError, MissingExtraError, MemoryError, OSError) as error:
+        resumable = options.command == "study" and isinstance(error, OSError)
+        print(f"mvt-jax: {error}{'. Finished blocks are kept: the same command goes on from them.' * resumable}", file=sys.stderr)
+        return 2 if isinstance(error, SpecError) else 1
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.command == "study" and options.out is None and not options.dry_run:
+        parser.error("study needs --out DIR, or --dry-run")
+    try:
+        return _run(options)
+    except KeyboardInterrupt:
+        print("mvt-jax: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,1 @@
+"""What each command of `mvt-jax` prints and writes. Private."""

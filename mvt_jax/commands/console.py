@@ -1,0 +1,31 @@
+"""Tables and paragraphs on the terminal."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def _console() -> Console:
+    # No markup, since names come from the user's spec. A file gets wide lines rather than cut cells.
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 120
+    return console
+
+
+def say(text: str) -> None:
+    _console().print(text, end="\n\n")
+
+
+def show_table(title: str, headings: Sequence[str], groups: Iterable[Iterable[Sequence[object]]], text_columns: int = 1) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for position, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if position < text_columns else "right", overflow="fold")
+    for group in groups:
+        for row in group:
+            table.add_row(*map(str, row))
+        table.add_section()
+    say(title)
+    _console().print(table, "")

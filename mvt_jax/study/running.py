@@ -1,0 +1,121 @@
+"""Run a study, load one, and look at its data."""
+
+import operator
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvt_jax.batching.resources import require_memory, usable_devices
+from mvt_jax.extras import require
+from mvt_jax.study import engine
+from mvt_jax.study.blocks import simulate
+from mvt_jax.study.cluster import connected
+from mvt_jax.study.design import Spec
+from mvt_jax.study.measures import COLUMNS
+from mvt_jax.study.reading import read_toml
+from mvt_jax.study.report import report_html
+from mvt_jax.study.result import Result
+from mvt_jax.study.spec import MOST_REPLICATES, parse
+from mvt_jax.study.storage import Folder, opened_for_run, read_manifest, write_whole
+from mvt_jax.study.tables import csv_bytes, estimates_table
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_source(spec: Source) -> Mapping[str, Any]:
+    """The keys of a spec, from a dict, a TOML file or a study's folder."""
+    if isinstance(spec, Mapping):
+        return spec
+    return read_manifest(Path(spec))["spec"] if Path(spec).is_dir() else read_toml(Path(spec))
+
+
+def stored_bytes(spec: Spec) -> int:
+    """An estimate of the size of a study's folder."""
+    total = 0
+    for scenario in spec.scenarios:
+        parameters = scenario.p * (scenario.p + 3) // 2 + 1
+        columns = 1 + parameters * (3 if spec.coverage else 1)
+        per_block = 4096 + 300 * parameters * len(spec.estimators) + spec.keep_estimates * (2048 + 300 * columns)
+        per_replicate = spec.keep_estimates * len(spec.estimators) * (np.dtype(spec.dtype).itemsize * columns - 3)
+        total += -(-spec.replicates // spec.block_size) * per_block + spec.replicates * per_replicate
+    return total
+
+
+def run(spec: Source, out: str | os.PathLike[str] | None = None, *, scheduler: Any = None, progress: bool | None = None) -> Result:
+    """Run a Monte Carlo study, or the part of it that the folder `out` still lacks.
+
+    Args:
+        spec: The path of a TOML file, or a dict of the same keys, which may also hold functions.
+        out: The folder for the estimates, `summary.csv` and `report.html`. Without one, the
+            results stay in memory.
+        scheduler: A `distributed.Client` or a Dask scheduler's address. By default every local
+            device is used.
+        progress: Draw a bar. By default, on a terminal or in a notebook after two seconds.
+
+    Example:
+        >>> data = {"loc": [2, 1], "scatter": [[1, 0], [0, 1]], "df": 3, "n": 200}
+        >>> result = mvt.study.run({"replicates": 100, "data": data, "estimators": [{"name": "ML"}]})
+        >>> result.summary.query("quantity == 'inv_df'").measure.tolist()
+        ['mean', 'bias', 'empirical_se', 'mse']
+    """
+    source = read_source(spec)
+    design = parse(source)
+    for module in ("pandas", "pyarrow", *(() if out is None else ("matplotlib",))):
+        require(module, "study")  # now, not after hours of work
+    with connected(scheduler) as client:
+        if out is None:
+            return _run_in_memory(design, client, progress)
+        with opened_for_run(Path(out), design, source) as folder:
+            engine.fill(replace(design, block_size=folder.manifest["block_size"]), folder, client, progress)
+            rows = _summary(folder.manifest, folder)
+            write_whole(folder.path / "summary.csv", csv_bytes(COLUMNS, rows))
+            result = Result(folder.manifest, rows, folder.estimates)
+            write_whole(folder.path / "report.html", report_html(folder.manifest, result).encode())
+            return result
+
+
+def _summary(manifest: Mapping[str, Any], store: engine.Store) -> list[dict[str, Any]]:
+    return engine.summarise(manifest["design"], manifest["replicates"], manifest["block_size"], store)
+
+
+def _run_in_memory(spec: Spec, client: Any, progress: bool | None) -> Result:
+    require_memory(stored_bytes(spec), "keeping this study in memory, with no folder,")
+    store, design = engine.MemoryStore(), spec.describe()
+    engine.fill(spec, store, client, progress)
+    manifest = {"design": design, "replicates": spec.replicates, "block_size": spec.block_size}
+    return Result(manifest, _summary(manifest, store), lambda block: estimates_table(design, store.results[block]))
+
+
+def load(out: str | os.PathLike[str]) -> Result:
+    """Open the folder of a finished study.
+
+    Example:
+        >>> _ = mvt.study.run(spec, "results")
+        >>> mvt.study.load("results")
+        Result(scenarios=1, replicates=100, estimators=['ML'])
+    """
+    folder = Folder(Path(out), read_manifest(Path(out)))
+    return Result(folder.manifest, _summary(folder.manifest, folder), folder.estimates)
+
+
+def replicate_data(spec: Source, scenario: int, replicate: int) -> np.ndarray:
+    """The dataset `(rows, p)` that one replicate's estimators saw, with any outliers last.
+
+    Args:
+        spec: As for `run`, or the folder of a study that has no Python functions.
+        scenario: The scenario's number, from 0.
+        replicate: The replicate's number, from 0.
+
+    Example:
+        >>> mvt.study.replicate_data(spec, scenario=0, replicate=41).shape
+        (200, 2)
+    """
+    design = parse({**read_source(spec), "estimators": [{"name": "any"}], "reference": "any"})
+    for name, value, limit in (("scenario", scenario, len(design.scenarios)), ("replicate", replicate, MOST_REPLICATES)):
+        if not 0 <= operator.index(value) < limit:
+            raise ValueError(f"{name} must be from 0 to {limit - 1:,}, but is {value}")
+    return simulate(design, design.scenarios[scenario], replicate, 1, usable_devices()[0])[0].copy()
