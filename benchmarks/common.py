@@ -20,7 +20,9 @@ def t_draws(rng: np.random.Generator, shape: tuple[int, ...], df: float) -> np.n
     return normal if np.isinf(df) else normal / np.sqrt(rng.chisquare(df, (*shape[:-1], 1)) / df)
 
 
-def contaminated(datasets: int, n: int, p: int, outliers: int | None = None, df: float = 3, box: Any = (20, 40), seed: int = 0) -> np.ndarray:
+def contaminated(
+    datasets: int, n: int, p: int, outliers: int | None = None, df: float = 3, box: Any = (20, 40), seed: int = 0
+) -> np.ndarray:
     """n draws from a t, and by default n / 40 rows that are uniform on a distant box."""
     rng = np.random.default_rng(seed)
     far = rng.uniform(*box, (datasets, n // 40 if outliers is None else outliers, p))

@@ -69,8 +69,14 @@ def step_kernels(text: str, datasets: int, n: int) -> tuple[int, int]:
     for body in loops:
         if " while(" not in body and data_sized.search(body):
             types = dict(re.findall(r"(%\S+) = (\(.*?\) |\S+)", body))
-            launches = [line.split(", kind=")[0].split(", metadata=")[0] for line in body.splitlines() if LAUNCH.search(line)]
-            wide = [line for line in launches if any(data_sized.search(types.get(name, "")) for name in re.findall(r"%[\w.-]+", line))]
+            launches = [
+                line.split(", kind=")[0].split(", metadata=")[0] for line in body.splitlines() if LAUNCH.search(line)
+            ]
+            wide = [
+                line
+                for line in launches
+                if any(data_sized.search(types.get(name, "")) for name in re.findall(r"%[\w.-]+", line))
+            ]
             counts.append((len(launches), len(wide)))
     return max(counts)
 
@@ -81,7 +87,9 @@ def programs(p: int, dtype: Any) -> Iterator[tuple[str, Callable[..., Any], jax.
     seed = jax.ShapeDtypeStruct((), np.uint32)
     yield "sample", lambda s: mvt.sample(jax.random.key(s), np.zeros(p), np.eye(p), 3, (datasets, n), dtype), seed
     data = {"loc": [0] * p, "scatter": np.eye(p).tolist(), "df": 3, "n": n}
-    spec = parse({"replicates": datasets, "dtype": dtype.__name__, "data": data, "estimators": [{"name": "MLq", "q": 0.95}]})
+    spec = parse(
+        {"replicates": datasets, "dtype": dtype.__name__, "data": data, "estimators": [{"name": "MLq", "q": 0.95}]}
+    )
     yield "study block", lambda first: block_estimates(spec, spec.scenarios[0], first, datasets), seed
 
 
@@ -93,12 +101,28 @@ def main() -> None:
             for name, function, argument in programs(p, dtype):
                 compiled = compiled_for_h100(function, argument)
                 text, (datasets, n) = compiled.as_text(), size_of(p)
-                calls = {call.strip("_").split("$")[0].split("_")[0] for call in re.findall(r'custom_call_target="([^"]+)', text)}
+                calls = {
+                    call.strip("_").split("$")[0].split("_")[0]
+                    for call in re.findall(r'custom_call_target="([^"]+)', text)
+                }
                 scratch = compiled.memory_analysis().temp_size_in_bytes / (datasets * n * p * np.dtype(dtype).itemsize)
                 in_step, wide = step_kernels(text, datasets, n)
                 total = len(re.findall(r" fusion\(", text))
-                rows.append([name, p, dtype.__name__, total, in_step or "", wide or "", ", ".join(sorted(calls)), f"{scratch:.2f}"])
-    print_table(["Program", "p", "Type", "Kernels", "In a step", "Of data size", "Library calls", "Scratch / data"], rows)
+                rows.append(
+                    [
+                        name,
+                        p,
+                        dtype.__name__,
+                        total,
+                        in_step or "",
+                        wide or "",
+                        ", ".join(sorted(calls)),
+                        f"{scratch:.2f}",
+                    ]
+                )
+    print_table(
+        ["Program", "p", "Type", "Kernels", "In a step", "Of data size", "Library calls", "Scratch / data"], rows
+    )
 
 
 if __name__ == "__main__":

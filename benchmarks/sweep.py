@@ -42,9 +42,9 @@ def optimality(z: Array, weights: Array, df: Array, q: Array, df_is_free: Array)
     """
     p = z.shape[1]
 
-    def objective(at: Array) -> Array:
+    def objective(at: Array, df_moves: Array = df_is_free) -> Array:
         triangle = jnp.tril(at[p:-1].reshape(p, p))
-        nu = df * jnp.exp(at[-1] * df_is_free)
+        nu = df * jnp.exp(at[-1] * df_moves)
         moved = z + z @ triangle.T - at[:p]
         constant = gammaln((nu + p) / 2) - gammaln(nu / 2) - p / 2 * jnp.log(nu) + jnp.log1p(jnp.diag(triangle)).sum()
         log_f = constant - (nu + p) / 2 * jnp.log1p((moved**2).sum(1) / nu)
@@ -65,15 +65,11 @@ def optimality(z: Array, weights: Array, df: Array, q: Array, df_is_free: Array)
         return (basis.at[k].set(vector), image), image
 
     start = hessian_times(jax.random.normal(jax.random.key(0), origin.shape))
-    (basis, _), images = jax.lax.scan(extend, (jnp.zeros((LANCZOS_STEPS, len(origin))), start), jnp.arange(LANCZOS_STEPS))
-    outward = jnp.where(df_is_free, 0, jax.grad(lambda nu: _at_df(z, weights, nu, q))(df) * jnp.sign(1 - df))
-    return jnp.maximum(jnp.abs(gradient).max(), outward * df), jnp.linalg.eigvalsh(basis @ images.T).max()
-
-
-def _at_df(z: Array, weights: Array, df: Array, q: Array) -> Array:
-    """(29) as a function of df alone, to see that it still rises at a bound."""
-    p = z.shape[1]
-    return weights @ mvt.lq(jnp.exp(mvt.logpdf(z, jnp.zeros(p), jnp.eye(p), df)), q) / weights.sum()
+    (basis, _), images = jax.lax.scan(
+        extend, (jnp.zeros((LANCZOS_STEPS, len(origin))), start), jnp.arange(LANCZOS_STEPS)
+    )
+    inward = jax.grad(objective)(origin, True)[-1] * jnp.sign(1 - df)  # on a bound, it may only rise outward
+    return jnp.maximum(jnp.abs(gradient).max(), inward), jnp.linalg.eigvalsh(basis @ images.T).max()
 
 
 def count_false(x: np.ndarray, weights: np.ndarray, fit: mvt.Fit) -> int:
@@ -85,7 +81,7 @@ def count_false(x: np.ndarray, weights: np.ndarray, fit: mvt.Fit) -> int:
         each = fit[full]
         z = np.linalg.solve(np.linalg.cholesky(each.scatter), (x[full] - each.loc[:, None]).mT).mT
         gradient, curvature = optimality(z, weights[full], each.df, each.q, each.status == mvt.Status.CONVERGED)
-        false += int((~((np.asarray(gradient) < 1e-5) & (np.asarray(curvature) < 1e-9)))[: len(chosen)].sum())
+        false += int((~((np.asarray(gradient) < 1e-6) & (np.asarray(curvature) < 1e-9)))[: len(chosen)].sum())
     return false
 
 
@@ -119,7 +115,9 @@ def main() -> int:
             rows.append([label, f"{low} to {high}" if high < 1000 else f"over {low}", *rates])
     print_table(["p", "n / p", *(f"q = {q:g}" for q in QS[::-1])], rows)
     print(", ".join(f"{kind.name}: {(status == kind).sum():,}" for kind in mvt.Status))
-    print(f"Falsely converged: {false}. EM converges on about {em_converged:,.0f}; the default fails on {missed} of them.")
+    print(
+        f"Falsely converged: {false}. EM converges on about {em_converged:,.0f}; the default fails on {missed} of them."
+    )
     return int(false > 0 or missed > 0.001 * em_converged)
 
 

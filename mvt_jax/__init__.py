@@ -56,10 +56,10 @@ if TYPE_CHECKING:
     from mvt_jax.distribution.sampling import sample
     from mvt_jax.distribution.scores import score
     from mvt_jax.fitting import fit
-    from mvt_jax.resampling import bootstrap
     from mvt_jax.inference.diagnostics import diagnostics
     from mvt_jax.inference.errors import confidence_intervals, standard_errors
     from mvt_jax.inference.influence import efficiency, gross_error_sensitivity, influence
+    from mvt_jax.resampling import bootstrap
     from mvt_jax.results import Fit, FitWarning
     from mvt_jax.solvers.status import Status
 else:

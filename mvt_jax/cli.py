@@ -71,10 +71,15 @@ def _run(options: argparse.Namespace) -> int:
             return paper.main(options.replicates, options.seed, options.design, options.out)
         if options.command == "verify":
             return verify.main()
-        return study.dry_run(options.spec) if options.dry_run else study.main(options.spec, options.out, options.scheduler)
+        return (
+            study.dry_run(options.spec) if options.dry_run else study.main(options.spec, options.out, options.scheduler)
+        )
     except (SpecError, FolderError, MissingExtraError, MemoryError, OSError) as error:
         resumable = options.command == "study" and isinstance(error, OSError)
-        print(f"mvt-jax: {error}{'. Finished blocks are kept: the same command goes on from them.' * resumable}", file=sys.stderr)
+        print(
+            f"mvt-jax: {error}{'. Finished blocks are kept: the same command goes on from them.' * resumable}",
+            file=sys.stderr,
+        )
         return 2 if isinstance(error, SpecError) else 1
 
 

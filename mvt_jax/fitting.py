@@ -19,7 +19,15 @@ from mvt_jax.batching.plan import batch_shape
 from mvt_jax.distribution.params import Params, checked_df, checked_params, checked_q
 from mvt_jax.inference.choose_q import solve_choosing_q
 from mvt_jax.inference.implicit import solve_differentiably
-from mvt_jax.numerics.arrays import as_numeric, broadcast_batches, column_names, eagerly, is_traced, namespace, working_dtype
+from mvt_jax.numerics.arrays import (
+    as_numeric,
+    broadcast_batches,
+    column_names,
+    eagerly,
+    is_traced,
+    namespace,
+    working_dtype,
+)
 from mvt_jax.results import Fit, FitWarning
 from mvt_jax.solvers import accelerated, plain
 from mvt_jax.solvers.problem import PARAMS_RANKS, Dataset, Settings
@@ -123,7 +131,9 @@ def fit(
         require_memory_for(math.prod(shape), n, p, dtype)
     if nan_policy == "raise":
         if dispatch.any_traced(x, weights):
-            raise ValueError('nan_policy="raise" must see the data, so it cannot be traced; use "propagate" and read the status')
+            raise ValueError(
+                'nan_policy="raise" must see the data, so it cannot be traced; use "propagate" and read the status'
+            )
         inputs.refuse_nonfinite(dataset, names)
 
     program = Method(method, nan_policy == "omit")

@@ -28,7 +28,9 @@ def _axes(ax: Any, **options: Any) -> Any:
 def _one_dataset(fit: Fit, x: Any) -> np.ndarray:
     rows = np.asarray(data_of(fit, x)[0], float)
     if fit.df.shape or rows.ndim != 2:
-        raise ValueError(f"a plot needs one fit and one dataset, but got shapes {fit.df.shape} and {rows.shape}; index them")
+        raise ValueError(
+            f"a plot needs one fit and one dataset, but got shapes {fit.df.shape} and {rows.shape}; index them"
+        )
     if not fit.converged:
         raise ValueError(f"a plot needs a converged fit, but got {fit!r}")
     return rows[np.isfinite(rows).all(1)]
@@ -57,13 +59,22 @@ def score_surface(q: float = 1.0, df: float = 3.0, *, extent: float = 50.0, ax: 
         raise ValueError('ax must be made with projection="3d"')
     line = extent * np.sinh(np.linspace(-3, 3, 81)) / np.sinh(3)
     plane = np.stack(np.meshgrid(line, line), -1)
-    ax.plot_surface(plane[..., 0], plane[..., 1], score(plane, np.zeros(2), np.eye(2), df, q).df, cmap="viridis", rcount=81, ccount=81)
+    ax.plot_surface(
+        plane[..., 0],
+        plane[..., 1],
+        score(plane, np.zeros(2), np.eye(2), df, q).df,
+        cmap="viridis",
+        rcount=81,
+        ccount=81,
+    )
     ax.set(xlabel="$x_1$", ylabel="$x_2$", zlabel="score for df", title=f"{estimator_name(q, False)}, at df = {df:g}")
     ax.set_box_aspect(None, zoom=0.9)
     return ax
 
 
-def contours(x: Any, *fits: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), columns: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
+def contours(
+    x: Any, *fits: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), columns: tuple[int, int] = (0, 1), ax: Any = None
+) -> Any:
     """Two columns of `x` `(n, p)`, with the ellipses that hold `levels` of each fit's probability.
 
     With no fits, it draws ML and the paper's MLq at q = 0.85, as in the paper's Figures 3 and 4.
@@ -91,7 +102,13 @@ def contours(x: Any, *fits: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), col
 
 
 def influence_curves(
-    q: Sequence[float] = (1.0, 0.95, 0.9, 0.8), df: float = 3.0, p: int = 2, *, parameter: str = "df", consistent: bool = True, ax: Any = None
+    q: Sequence[float] = (1.0, 0.95, 0.9, 0.8),
+    df: float = 3.0,
+    p: int = 2,
+    *,
+    parameter: str = "df",
+    consistent: bool = True,
+    ax: Any = None,
 ) -> Any:
     """The influence of one row against its distance along the first axis, for each q.
 
@@ -105,12 +122,19 @@ def influence_curves(
         effect = influence(distances[:, None] * np.eye(p)[0], np.zeros(p), np.eye(p), df, each, consistent)
         ax.plot(distances, _parameter(parameter_columns(effect), parameter), label=estimator_name(each, consistent))
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.set(xscale="log", xlabel="distance from the centre", ylabel=f"influence on {parameter}", title=f"p = {p}, df = {df:g}")
+    ax.set(
+        xscale="log",
+        xlabel="distance from the centre",
+        ylabel=f"influence on {parameter}",
+        title=f"p = {p}, df = {df:g}",
+    )
     ax.legend()
     return ax
 
 
-def estimates_against_q(x: Any, q: Sequence[float] | None = None, *, parameter: str = "df", consistent: bool = True, ax: Any = None) -> Any:
+def estimates_against_q(
+    x: Any, q: Sequence[float] | None = None, *, parameter: str = "df", consistent: bool = True, ax: Any = None
+) -> Any:
     """One parameter of the fits of `x` `(n, p)` along q, with 95% intervals. A level stretch is a safe q.
 
     Example:
@@ -119,10 +143,14 @@ def estimates_against_q(x: Any, q: Sequence[float] | None = None, *, parameter: 
     rows = _one_dataset(fit_t(x), x)
     values = np.linspace(q_grid(rows.shape[1])[-1], 1, 31) if q is None else np.sort(q)
     path = fit_t(rows, q=values, consistent=consistent)
-    estimate, low, high = (_parameter(parameter_columns(each), parameter) for each in (path.params, *confidence_intervals(path, rows)))
+    estimate, low, high = (
+        _parameter(parameter_columns(each), parameter) for each in (path.params, *confidence_intervals(path, rows))
+    )
     ax = _axes(ax)
     ax.fill_between(values, low, high, alpha=0.2, linewidth=0, label="95% interval")
-    ax.plot(values, np.where(path.converged, estimate, np.nan), marker=".", label="consistent MLq" if consistent else "MLq")
+    ax.plot(
+        values, np.where(path.converged, estimate, np.nan), marker=".", label="consistent MLq" if consistent else "MLq"
+    )
     ax.set(xlabel="q", ylabel=parameter, yscale="log" if parameter == "df" else "linear")
     ax.legend()
     return ax
@@ -140,5 +168,7 @@ def distance_qq(fit: Fit, x: Any, *, ax: Any = None) -> Any:
     ax = _axes(ax)
     ax.loglog(expected[[0, -1]], expected[[0, -1]], color="0.6", linewidth=0.8)
     ax.scatter(expected, observed, s=10, linewidths=0)
-    ax.set(xlabel="quantile under the fit", ylabel="observed distance", title=estimator_name(float(fit.q), fit.consistent))
+    ax.set(
+        xlabel="quantile under the fit", ylabel="observed distance", title=estimator_name(float(fit.q), fit.consistent)
+    )
     return ax

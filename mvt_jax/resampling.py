@@ -45,12 +45,16 @@ def bootstrap(key: Array, x: Any, replicates: int = 1000, *, weights: Any = None
     else:
         frequencies = jnp.asarray(weights, float)
         total = frequencies.sum(-1)
-        counts = jax.random.multinomial(key, jnp.round(total), frequencies / jnp.where(total > 0, total, 1)[..., None], shape=shape)
+        counts = jax.random.multinomial(
+            key, jnp.round(total), frequencies / jnp.where(total > 0, total, 1)[..., None], shape=shape
+        )
 
     # The resamples go in front of every batch axis, whichever argument it comes from.
     init: Params | None = arguments.get("init")
     batched = [(arguments.get("q"), 0), (arguments.get("df"), 0), (arguments.get("loc"), 1), (rows, 2), (weights, 1)]
     batched += [] if init is None else [(init.loc, 1), (init.scatter, 2), (init.df, 0)]
-    axes = max(as_numeric(value, "an argument").ndim - rank for value, rank in batched if not isinstance(value, str | None))
+    axes = max(
+        as_numeric(value, "an argument").ndim - rank for value, rank in batched if not isinstance(value, str | None)
+    )
     counts = counts.reshape(replicates, *[1] * (axes + 2 - len(shape)), *shape[1:])
     return fit(x if column_names(x) else rows, weights=counts, **arguments)

@@ -87,7 +87,9 @@ class Fit:
         index = index if isinstance(index, tuple) else (index,)
         if isinstance(self.df, np.generic | np.ndarray):
             np.asarray(self.df)[index]  # an index past the batch axes fails here, not inside loc
-        return replace(self, **{name: getattr(self, name)[index + (slice(None),) * rank] for name, rank in _RANKS.items()})
+        return replace(
+            self, **{name: getattr(self, name)[index + (slice(None),) * rank] for name, rank in _RANKS.items()}
+        )
 
     def __len__(self) -> int:
         if not self.df.shape:

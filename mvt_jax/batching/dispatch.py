@@ -27,7 +27,11 @@ def any_traced(*trees: Any) -> bool:
 
 
 def solve(
-    method: Method, dataset: Dataset, settings: Settings, progress: bool | None, under_trace: TracedSolver = solve_traced
+    method: Method,
+    dataset: Dataset,
+    settings: Settings,
+    progress: bool | None,
+    under_trace: TracedSolver = solve_traced,
 ) -> Solution:
     """The settings are in the working precision. Results are JAX arrays if the data are, or in a trace."""
     traced = any_traced(dataset, settings)
@@ -39,7 +43,12 @@ def solve(
 
     if 0 in shape or n < p + (dataset.loc is None):
         # Views of one number, since data passed the wrong way round make p enormous.
-        solution = solution_of(lambda shape, kind: np.broadcast_to(np.array(0 if kind is jnp.int32 else np.nan, kind), shape), shape, p, dtype)
+        solution = solution_of(
+            lambda shape, kind: np.broadcast_to(np.array(0 if kind is jnp.int32 else np.nan, kind), shape),
+            shape,
+            p,
+            dtype,
+        )
         solution = solution._replace(status=np.full(shape, Status.DEGENERATE, np.int32))
     else:
         dataset, settings = aligned((dataset, settings), ranks)
@@ -47,7 +56,9 @@ def solve(
             return under_trace(method, dataset, jax.tree.map(jnp.asarray, settings))
         if isinstance(dataset.x, jax.Array):
             return solve_device_arrays(method, dataset, settings, progress)
-        solution = solve_on_host(method, *jax.tree.map(np.asarray, (dataset, settings)), resources.usable_devices(), progress)
+        solution = solve_on_host(
+            method, *jax.tree.map(np.asarray, (dataset, settings)), resources.usable_devices(), progress
+        )
     if not (traced or on_device):
         return solution
     with eagerly(dtype):

@@ -68,7 +68,11 @@ class _Batch:
             datasets = max(1, CHUNK_BYTES // (size * (rows + 2 * self.p) * self.p + 256))
             return Program(self.method, attempt, datasets, max(datasets, _MOST_VARIANTS), rows, True, self.dtype)
         working = resources.working_bytes(rows, self.p, size)
-        most = min(PLAIN_CPU_CHUNK, 1 + 16 * CHUNK_BYTES // working) if self.on_cpu else resources.accelerator_chunk(2 * working)
+        most = (
+            min(PLAIN_CPU_CHUNK, 1 + 16 * CHUNK_BYTES // working)
+            if self.on_cpu
+            else resources.accelerator_chunk(2 * working)
+        )
         # Powers of four, so that a new batch size seldom needs a new program.
         fits = min(most, 4 ** (((-(-self.plan.fits // len(self.devices)) - 1).bit_length() + 1) // 2))
         return Program(self.method, None, fits, fits, rows, self.padded, self.dtype)
@@ -119,7 +123,9 @@ def require_memory_for(fits: int, n: int, p: int, dtype: Any) -> None:
     resources.require_memory(results + working, f"fitting {fits:,} datasets of {n:,} rows and {p:,} columns")
 
 
-def solve_on_host(method: Method, dataset: Dataset, settings: Settings, devices: list[Any], progress: bool | None) -> Solution:
+def solve_on_host(
+    method: Method, dataset: Dataset, settings: Settings, devices: list[Any], progress: bool | None
+) -> Solution:
     """Arguments are aligned NumPy arrays. The robust start is compiled only if some fit needs it."""
     data_shape = batch_shape(dataset, dataset_ranks(dataset))
     shape = np.broadcast_shapes(data_shape, batch_shape(settings, SETTINGS_RANKS))

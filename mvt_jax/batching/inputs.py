@@ -37,7 +37,9 @@ def read_rows(x: Any) -> Any:
                 raise ValueError(f"x[{number}] must have shape (n, {parts[0].shape[-1] or 'p'}), but has {part.shape}")
         return _object_array(parts)
     if isinstance(x, list | tuple) and len({np.shape(part) for part in x[:64] if hasattr(part, "shape")}) > 1:
-        raise ValueError("x is a list of arrays of different lengths, so each must be 2-D; use part[:, None] for one column")
+        raise ValueError(
+            "x is a list of arrays of different lengths, so each must be 2-D; use part[:, None] for one column"
+        )
     x = as_numeric(x, "x")
     if x.ndim == 0 or (x.ndim > 1 and x.shape[-1] == 0):
         raise ValueError(f"x must have shape (..., n, p) with p >= 1, or (n,), but has {x.shape}")
@@ -113,7 +115,9 @@ def refuse_nonfinite(dataset: Dataset, names: tuple[str, ...] | None) -> None:
             which = f"dataset {format_index(start + int(offset), plan.shape)}, " if plan.shape else ""
             label = f" ({names[column]!r})" if names else ""
             value = np.broadcast_to(x, wrong.shape)[offset, row, column]
-            raise ValueError(f'x holds {value} in {which}row {row}, column {column}{label}; nan_policy="omit" drops such rows')
+            raise ValueError(
+                f'x holds {value} in {which}row {row}, column {column}{label}; nan_policy="omit" drops such rows'
+            )
 
 
 def format_index(flat: int, shape: tuple[int, ...]) -> str:

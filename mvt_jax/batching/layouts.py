@@ -63,7 +63,9 @@ def one_by_one(
 
         def fit_variant(fit: Array, results: Solution) -> Solution:
             solution = attempt(solver, prepared, arguments(number, fit)[1])
-            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, fit, 0), results, solution)
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, fit, 0), results, solution
+            )
 
         return lax.fori_loop(first, first + variants, fit_variant, results)
 
@@ -73,7 +75,9 @@ def one_by_one(
     return as_single_kernel(loop) if p <= _MOST_LOOP_P else loop(jnp.int32(0))
 
 
-def side_by_side(method: Method, dataset: Dataset, settings: Settings, plan: Plan, most: int, live: Any = None) -> Solution:
+def side_by_side(
+    method: Method, dataset: Dataset, settings: Settings, plan: Plan, most: int, live: Any = None
+) -> Solution:
     """One loop over a large chunk. Fits past the first `live` are padding.
 
     All fits wait for the slowest. So after a fixed number of steps, the few that are slow or that
@@ -96,7 +100,9 @@ def side_by_side(method: Method, dataset: Dataset, settings: Settings, plan: Pla
         return pending.at[fits].set(False), jax.tree.map(lambda whole, part: whole.at[fits].set(part), results, redone)
 
     results = map_in_chunks(briefly, arguments, plan, most)
-    pending = needs_second_attempt(results.status) | ((results.status == Status.MAX_ITER) & (results.n_iter >= _STEPS_TOGETHER))
+    pending = needs_second_attempt(results.status) | (
+        (results.status == Status.MAX_ITER) & (results.n_iter >= _STEPS_TOGETHER)
+    )
     if live is not None:
         pending &= jnp.arange(plan.fits) < live
     return lax.while_loop(lambda state: state[0].any(), regroup, (pending, results))[1]

@@ -15,7 +15,10 @@ import numpy as np
 def map_ranked(function: Callable[[Any, int], Any], tree: Any, ranks: Any) -> Any:
     """`function(leaf, rank)` over a pytree that may hold None; `rank` counts a leaf's own axes."""
     return jax.tree.map(
-        lambda leaf, rank: None if leaf is None else function(leaf, rank), tree, ranks, is_leaf=lambda leaf: leaf is None
+        lambda leaf, rank: None if leaf is None else function(leaf, rank),
+        tree,
+        ranks,
+        is_leaf=lambda leaf: leaf is None,
     )
 
 

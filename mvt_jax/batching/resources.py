@@ -19,7 +19,9 @@ core_share: ContextVar[int | None] = ContextVar("core_share", default=None)
 
 
 def core_count() -> int:
-    return core_share.get() or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    return core_share.get() or (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
 
 
 def worker_count(devices: list[Any]) -> int:
@@ -57,7 +59,9 @@ def host_bytes() -> float:
     if sys.platform != "win32":
         import resource
 
-        limits += [soft for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (soft := resource.getrlimit(kind)[0]) > 0]
+        limits += [
+            soft for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (soft := resource.getrlimit(kind)[0]) > 0
+        ]
     return min(limits)
 
 

@@ -84,7 +84,9 @@ class Stage:
                 lengths = self._fill(buffer, leaf, firsts)
                 if buffer is self._dataset.x:
                     self._lengths[: len(firsts)] = lengths
-        for buffer, values in zip(*map(jax.tree.leaves, (self._settings, self._plan.take(settings, fits))), strict=True):
+        for buffer, values in zip(
+            *map(jax.tree.leaves, (self._settings, self._plan.take(settings, fits))), strict=True
+        ):
             buffer[: len(fits)] = values
         self._settings.q[len(fits) :] = 0  # an invalid q ends an unused fit at once
         self._counts[:] = len(firsts), variants

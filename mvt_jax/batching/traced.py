@@ -37,12 +37,16 @@ def solve_for(platform: str, method: Method, dataset: Dataset, settings: Setting
 
     def arguments(_: Array, fit: Array) -> tuple[Dataset, Settings]:
         (x, weights, loc), chosen = plan.take((dataset, settings), fit)
-        padded = Dataset(jnp.pad(x, ((0, extra), (0, 0))), None if weights is None else jnp.pad(weights, (0, extra)), loc)
+        padded = Dataset(
+            jnp.pad(x, ((0, extra), (0, 0))), None if weights is None else jnp.pad(weights, (0, extra)), loc
+        )
         return layouts.with_row_count(padded, n), chosen
 
     results = layouts.blank_results(plan.fits, dataset)
     datasets = plan.fits // plan.variants
-    return plan.unflatten(layouts.one_by_one(method, Accelerated.both_attempts, arguments, datasets, plan.variants, results))
+    return plan.unflatten(
+        layouts.one_by_one(method, Accelerated.both_attempts, arguments, datasets, plan.variants, results)
+    )
 
 
 def _result_types(*leaves: Any, method: Method, structure: Any) -> list[Any]:

@@ -19,7 +19,9 @@ def say(text: str) -> None:
     _console().print(text, end="\n\n")
 
 
-def show_table(title: str, headings: Sequence[str], groups: Iterable[Iterable[Sequence[object]]], text_columns: int = 1) -> None:
+def show_table(
+    title: str, headings: Sequence[str], groups: Iterable[Iterable[Sequence[object]]], text_columns: int = 1
+) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for position, heading in enumerate(headings):
         table.add_column(heading, justify="left" if position < text_columns else "right", overflow="fold")

@@ -23,16 +23,25 @@ def _with_error(row: dict[str, Any]) -> str:
 
 
 def _published_rows(rows: list[dict[str, Any]], case: str, n: int) -> Iterator[list[object]]:
-    ml, mlq = ([row for row in rows if (row["case"], row["n"], row["estimator"]) == (case, n, name)] for name in ("ML", "MLq"))
+    ml, mlq = (
+        [row for row in rows if (row["case"], row["n"], row["estimator"]) == (case, n, name)] for name in ("ML", "MLq")
+    )
     for position, pair in enumerate(zip(ml, mlq, strict=True)):
         cells = [cell for row in pair for cell in (_with_error(row), f"{row['published']:.4f}")]
         yield ["" if position else n, pair[0]["quantity"], *cells]
 
 
 def _show_automatic(rows: list[dict[str, Any]]) -> None:
-    cells = {(row["case"], row["n"], row["estimator"], row["quantity"]): f"{row['value']:.3f} ({row['mcse']:.3f})" for row in rows}
+    cells = {
+        (row["case"], row["n"], row["estimator"], row["quantity"]): f"{row['value']:.3f} ({row['mcse']:.3f})"
+        for row in rows
+    }
     groups = (
-        [[case, n, name, *(cells[case, n, name, key] for key in _AUTOMATIC_COLUMNS)] for n in paper.SIZES for name in ("ML", "auto")]
+        [
+            [case, n, name, *(cells[case, n, name, key] for key in _AUTOMATIC_COLUMNS)]
+            for n in paper.SIZES
+            for name in ("ML", "auto")
+        ]
         for case in paper.CASES
     )
     title = 'Third table: q="auto", which sees only the data and removes the bias, on the stated design (true df = 3)'

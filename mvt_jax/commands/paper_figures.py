@@ -20,7 +20,9 @@ _OUTLIERS = {3: {"count": 10, "low": 20, "high": 30}, 4: {"count": 10, "low": [2
 
 
 def _new_axes(**options: Any) -> Any:
-    return require("matplotlib.figure", "study").Figure((6.4, 5.2), dpi=150, layout="constrained").add_subplot(**options)
+    return (
+        require("matplotlib.figure", "study").Figure((6.4, 5.2), dpi=150, layout="constrained").add_subplot(**options)
+    )
 
 
 def write_figures(out: Path, seed: int) -> None:
@@ -31,6 +33,12 @@ def write_figures(out: Path, seed: int) -> None:
         x = replicate_data(source, 0, number)
         fits = {"ML": fit(x), "MLq": fit(x, q=_Q)}
         plots.contours(x, *fits.values(), ax=_new_axes()).figure.savefig(out / f"figure{number}.png")
-        columns = {"true": parameter_columns(_TRUTH), **{name: parameter_columns(each.params) for name, each in fits.items()}}
-        rows = [{"parameter": key, **{name: float(values[key]) for name, values in columns.items()}} for key in columns["true"]]
+        columns = {
+            "true": parameter_columns(_TRUTH),
+            **{name: parameter_columns(each.params) for name, each in fits.items()},
+        }
+        rows = [
+            {"parameter": key, **{name: float(values[key]) for name, values in columns.items()}}
+            for key in columns["true"]
+        ]
         write_whole(out / f"table{number}.csv", csv_bytes(list(rows[0]), rows))

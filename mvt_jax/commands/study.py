@@ -15,7 +15,9 @@ def dry_run(path: Path) -> int:
     show_table("Scenarios", list(rows[0]), [[list(row.values()) for row in rows]], 2)
     fits = spec.replicates * len(spec.scenarios) * len(spec.estimators)
     say(f"Estimators: {', '.join(estimator.name for estimator in spec.estimators)}")
-    say(f"{spec.replicates:,} replicates of each scenario: {fits:,} fits, and about {stored_bytes(spec) / 1e6:,.1f} MB of disk.")
+    say(
+        f"{spec.replicates:,} replicates of each scenario: {fits:,} fits, and about {stored_bytes(spec) / 1e6:,.1f} MB of disk."
+    )
     return 0
 
 

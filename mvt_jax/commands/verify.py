@@ -55,9 +55,19 @@ def _tails() -> Iterator[Check]:
     for q in _QS:
         loc, scatter, df = mvt.influence(x, _TRUTH.loc, _TRUTH.scatter, _TRUTH.df, q)
         whitener = np.linalg.inv(np.linalg.cholesky(_TRUTH.scatter))
-        sizes = np.array([np.linalg.norm(loc @ whitener.T, axis=1), np.linalg.norm(whitener @ scatter @ whitener.T, axis=(1, 2)), np.abs(df)])
+        sizes = np.array(
+            [
+                np.linalg.norm(loc @ whitener.T, axis=1),
+                np.linalg.norm(whitener @ scatter @ whitener.T, axis=(1, 2)),
+                np.abs(df),
+            ]
+        )
         bounds = np.array(mvt.gross_error_sensitivity(q, _TRUTH.df, 2, consistent=False))
-        yield Check(f"MLq's influence is bounded at q = {q} (largest / bound)", (sizes.max(1) / bounds).max() if np.isfinite(bounds).all() else np.inf, 1.001)
+        yield Check(
+            f"MLq's influence is bounded at q = {q} (largest / bound)",
+            (sizes.max(1) / bounds).max() if np.isfinite(bounds).all() else np.inf,
+            1.001,
+        )
         yield Check(f"It returns to zero at q = {q} (farthest / largest)", (sizes[:, -1] / sizes.max(1)).max(), 1e-10)
 
 
@@ -80,7 +90,10 @@ def _refits() -> Iterator[Check]:
 def main() -> int:
     with jax.enable_x64(True):
         checks = [*_scores(), *_tails(), *_refits()]
-    rows = [[check.claim, f"{check.found:.3g}", f"{check.limit:.4g}", "pass" if check.passed else "FAIL"] for check in checks]
+    rows = [
+        [check.claim, f"{check.found:.3g}", f"{check.limit:.4g}", "pass" if check.passed else "FAIL"]
+        for check in checks
+    ]
     show_table(f"Checks in float64 on {jax.local_devices()[0].device_kind}", ["claim", "found", "limit", ""], [rows])
     failed = sum(not check.passed for check in checks)
     say(f"{failed} of {len(checks)} checks failed." if failed else f"All {len(checks)} checks passed.")

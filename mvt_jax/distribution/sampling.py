@@ -57,7 +57,9 @@ def draw(key: Array, params: Params, shape: tuple[int, ...]) -> Float[Array, "*s
     return jnp.broadcast_to(loc, spread.shape) + spread
 
 
-def sample(key: Array, loc: Any, scatter: Any, df: Any, shape: int | Sequence[int] | None = None, dtype: Any = None) -> Array:
+def sample(
+    key: Array, loc: Any, scatter: Any, df: Any, shape: int | Sequence[int] | None = None, dtype: Any = None
+) -> Array:
     """Draw from the multivariate t.
 
     Args:
@@ -80,7 +82,9 @@ def sample(key: Array, loc: Any, scatter: Any, df: Any, shape: int | Sequence[in
     params = checked_params(loc, scatter, df)
     batch = broadcast_batches(loc=params.loc.shape[:-1], scatter=params.scatter.shape[:-2], df=params.df.shape)
     try:
-        wanted = batch if shape is None else tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
+        wanted = (
+            batch if shape is None else tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
+        )
     except TypeError:
         raise TypeError(f"shape must be a tuple of integers, but is {shape!r}") from None
     if min(wanted, default=0) < 0 or broadcast_batches(parameters=batch, shape=wanted) != wanted:

@@ -91,7 +91,9 @@ def solve_choosing_q(
     dtype = settings.q.dtype
     grid = q_grid(extent(dataset.x)[1]).astype(dtype)
     along = grid.reshape(-1, *[1] * axes)
-    path = dispatch.solve(method, dataset, settings._replace(q=along, consistency_q=along), progress, solve_differentiably)
+    path = dispatch.solve(
+        method, dataset, settings._replace(q=along, consistency_q=along), progress, solve_differentiably
+    )
 
     def pick() -> tuple[Solution, Any]:
         xp = namespace(path)

@@ -31,7 +31,9 @@ class Equations(NamedTuple):
     consistency_q: Array
 
     @staticmethod
-    def of(params: Params, valid: Array, x: Array, weights: Array | None, q: Array, consistency_q: Array) -> "Equations":
+    def of(
+        params: Params, valid: Array, x: Array, weights: Array | None, q: Array, consistency_q: Array
+    ) -> "Equations":
         """A failed fit and an omitted row are replaced by harmless values, so no derivative is NaN."""
         p = x.shape[-1]
         params = select(valid, params, Params(jnp.zeros(p, x.dtype), jnp.eye(p, dtype=x.dtype), jnp.ones((), x.dtype)))

@@ -85,7 +85,11 @@ def confidence_intervals(fit: Fit, x: Any, weights: Any = None, *, level: float 
     def limit(z: float) -> Params:
         with np.errstate(over="ignore"):
             scaled = scatter * xp.exp(z * errors.scatter / xp.where(diagonal, scatter, np.inf))
-            return Params(loc + z * errors.loc, xp.where(diagonal, scaled, scatter + z * errors.scatter), df * xp.exp(z * errors.df / df))
+            return Params(
+                loc + z * errors.loc,
+                xp.where(diagonal, scaled, scatter + z * errors.scatter),
+                df * xp.exp(z * errors.df / df),
+            )
 
     quantile = NormalDist().inv_cdf((1 + level) / 2)
     return limit(-quantile), limit(quantile)

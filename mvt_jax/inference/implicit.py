@@ -61,9 +61,13 @@ def _tangent(solution: Solution, inputs: _Inputs, changes: _Inputs) -> tuple[Par
         jnp.where(at_low, low_change, jnp.where(at_high, high_change, 0)),
     )
     equations = equations_at(inputs, params)
-    _, imbalance = jax.jvp(lambda *at: equations_at(*at).gradient(equations.origin), (inputs, params), (changes, imposed))
+    _, imbalance = jax.jvp(
+        lambda *at: equations_at(*at).gradient(equations.origin), (inputs, params), (changes, imposed)
+    )
     free = equations.free_unknowns(dataset.loc is not None, at_low | at_high) & valid
-    restoring = -jnp.matmul(equations.inverse_hessian(free), jnp.where(free, imbalance, 0), precision=lax.Precision.HIGHEST)
+    restoring = -jnp.matmul(
+        equations.inverse_hessian(free), jnp.where(free, imbalance, 0), precision=lax.Precision.HIGHEST
+    )
     change = jax.tree.map(jnp.add, imposed, equations.parameter_change(restoring))
 
     _, totals = jax.jvp(lambda *at: _totals(equations_at(*at)), (inputs, params), (changes, change))

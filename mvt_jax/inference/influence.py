@@ -80,14 +80,18 @@ def influence_profile(at: Distances, df: Array, q: Array, p: int, consistent: bo
         return q * jnp.where(weights > 0, weights * outer * a * b, 0).sum(-1, keepdims=True)
 
     for_loc, for_shape = information(inner, pulled) / p, information(pulled, pulled) / (p * (p + 2))
-    scale_scale, scale_eta, eta_eta = (information(*pair) for pair in ((in_scale, in_scale), (in_scale, in_eta), (in_eta, in_eta)))
+    scale_scale, scale_eta, eta_eta = (
+        information(*pair) for pair in ((in_scale, in_scale), (in_scale, in_eta), (in_eta, in_eta))
+    )
 
     outer, inner, pulled, in_eta = scores(at)
     in_scale = (pulled - p) / 2
     slope = scale_eta / scale_scale
     on_eta = outer * (in_eta - slope * in_scale) / (eta_eta - slope * scale_eta)
     on_eta = jnp.where(jnp.asarray(fixed_df)[..., None], 0, on_eta)
-    limit = Profile(outer * inner / for_loc, outer * inner / for_shape, outer * in_scale / scale_scale - slope * on_eta, on_eta)
+    limit = Profile(
+        outer * inner / for_loc, outer * inner / for_shape, outer * in_scale / scale_scale - slope * on_eta, on_eta
+    )
     if not consistent:
         return limit._replace(scale=limit.scale / inflation)
     on_true_eta = on_eta * q * inflation**2
@@ -106,7 +110,9 @@ def _influence(x: Array, params: Params, q: Array, consistent: bool) -> Params:
     p = loc.shape[-1]
     z, shrink = pulled_in(whiten(x, loc, scatter)[0])
     s = (z * z).sum(-1)
-    profile = influence_profile(Distances(s[..., None], 2 * jnp.log(shrink)[..., None]), df, q, p, consistent, jnp.isinf(df))
+    profile = influence_profile(
+        Distances(s[..., None], 2 * jnp.log(shrink)[..., None]), df, q, p, consistent, jnp.isinf(df)
+    )
     on_loc, on_shape, on_scale, on_eta = (part[..., 0] for part in profile)
     ray = jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(scatter), z, precision=lax.Precision.HIGHEST)
     stretch = (on_shape[..., None] * ray)[..., :, None] * ray[..., None, :]
@@ -146,7 +152,11 @@ def _sensitivity(q: Array, df: Array, p: int, consistent: bool) -> Params:
     loc, scatter, on_df = (size.max(-1) for size in _sizes(quadrature(df, p, _SEARCH_NODES)[0], df, q, p, consistent))
     # ML's influence grows as log s wherever df is estimated, which no finite search would show.
     unbounded = jnp.where(q == 1, jnp.inf, 0)
-    return Params(loc + jnp.where(jnp.isinf(df), unbounded, 0), scatter + unbounded, jnp.where(jnp.isinf(df), jnp.nan, on_df + unbounded))
+    return Params(
+        loc + jnp.where(jnp.isinf(df), unbounded, 0),
+        scatter + unbounded,
+        jnp.where(jnp.isinf(df), jnp.nan, on_df + unbounded),
+    )
 
 
 @partial(jax.jit, static_argnames=("p", "consistent"))
@@ -154,7 +164,9 @@ def _efficiency(q: Array, df: Array, p: int, consistent: bool) -> Params:
     nodes, weights = quadrature(df, p)
 
     def variances(q: Array) -> Params:
-        return jax.tree.map(lambda size: jnp.where(weights > 0, weights * size**2, 0).sum(-1), _sizes(nodes, df, q, p, consistent))
+        return jax.tree.map(
+            lambda size: jnp.where(weights > 0, weights * size**2, 0).sum(-1), _sizes(nodes, df, q, p, consistent)
+        )
 
     return jax.tree.map(jnp.divide, variances(jnp.ones_like(q)), variances(q))
 

@@ -85,7 +85,9 @@ class LibraryAlgebra:
         """Combine the p values of each observation."""
         return lax.reduce(data, jnp.zeros((), data.dtype), combine, [0])
 
-    def moments(self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any) -> tuple[Small, Small, Any]:
+    def moments(
+        self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any
+    ) -> tuple[Small, Small, Any]:
         """One pass over the observations, whitened to z = lower @ data - offset.
 
         `terms(z, |z|^2, *rows)` gives a weight and a pytree for each. The results are the weighted
@@ -213,7 +215,9 @@ class ScalarAlgebra(LoopAlgebra):
                 column.append(reciprocal if i == j else grid.multiply(known, -reciprocal))
         return Grid.matrix(self.p, lambda i, j: columns[j][i])
 
-    def moments(self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any) -> tuple[Small, Small, Any]:
+    def moments(
+        self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any
+    ) -> tuple[Small, Small, Any]:
         def of_one_row(x: Grid, *row: Any) -> tuple[Small, Small, Any]:
             z = self.product(lower, x) - offset
             weight, others = terms(z, self.inner(z, z), *row)

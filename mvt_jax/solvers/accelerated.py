@@ -13,7 +13,16 @@ from mvt_jax.numerics.elementary import is_double
 from mvt_jax.numerics.trees import select
 from mvt_jax.solvers.climb import Goal, climb, nudged
 from mvt_jax.solvers.frame import narrowness
-from mvt_jax.solvers.problem import Dataset, Screened, Settings, Solution, limit_df_bounds, screen, solution_of, starting_status
+from mvt_jax.solvers.problem import (
+    Dataset,
+    Screened,
+    Settings,
+    Solution,
+    limit_df_bounds,
+    screen,
+    solution_of,
+    starting_status,
+)
 from mvt_jax.solvers.report import most_inflation, report
 from mvt_jax.solvers.start import Start, given_start, moment_point, quick_start, robust_start
 from mvt_jax.solvers.status import RUNNING, Status
@@ -97,4 +106,6 @@ class Accelerated:
         df_low, df_high = limit_df_bounds(settings, self.algebra.p)
         goal = Goal(1 - settings.q, to_eta(df_high), to_eta(df_low), settings.tol, settings.max_iter, limit)
         point = nudged(start.point, jnp.sqrt(settings.tol), self.algebra, free_loc)
-        return report(data, settings, start, climb(start.rows, point, goal, status, self.algebra, free_loc), self.algebra)
+        return report(
+            data, settings, start, climb(start.rows, point, goal, status, self.algebra, free_loc), self.algebra
+        )

@@ -9,7 +9,15 @@ from jax import Array
 from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.fusing import any_in_batch
 from mvt_jax.numerics.trees import select
-from mvt_jax.solvers.directions import Tangent, block_direction, em_move, full_direction, remaining_error, shortened, to_move
+from mvt_jax.solvers.directions import (
+    Tangent,
+    block_direction,
+    em_move,
+    full_direction,
+    remaining_error,
+    shortened,
+    to_move,
+)
 from mvt_jax.solvers.frame import Move, Point, Rows, moved, narrowness
 from mvt_jax.solvers.newton import Region
 from mvt_jax.solvers.secant import Memory, corrected
@@ -93,14 +101,27 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
         status = jnp.where(collapsed, Status.COLLAPSED, jnp.where(converged, Status.CONVERGED, status))
         radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
         memory = state.memory and Memory(block.gradient, block.step, direction.step, newton)
-        return Climb(best, height, jnp.where(newton, error, 0), trial, use_em, fallback, memory, radius, steps, status.astype(jnp.int32))
+        return Climb(
+            best,
+            height,
+            jnp.where(newton, error, 0),
+            trial,
+            use_em,
+            fallback,
+            memory,
+            radius,
+            steps,
+            status.astype(jnp.int32),
+        )
 
     start = start._replace(eta=jnp.clip(start.eta, goal.eta_low, goal.eta_high))
     zero = jnp.zeros((), dtype)
     stay = Move(start.offset * 0, algebra.outer(start.offset, start.offset) * 0, start.eta)
     still = Tangent(stay.loc, stay.scatter, zero, zero)
     memory = None if has_full_hessian(algebra) else Memory(still, still, still, jnp.asarray(False))
-    first = Climb(start, zero, zero, start, jnp.asarray(True), stay, memory, zero + _FIRST_RADIUS, jnp.int32(-1), status)
+    first = Climb(
+        start, zero, zero, start, jnp.asarray(True), stay, memory, zero + _FIRST_RADIUS, jnp.int32(-1), status
+    )
     return algebra.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
 
 

@@ -113,7 +113,9 @@ def block_direction(at: Survey, region: Region, algebra: Algebra, free_loc: bool
     )
     loc = at.first * (at.pull * free_loc)
     shape = (at.second - algebra.identity(damped.dtype) * (damped / p)) * (at.pull / 2)
-    gradient = Tangent(loc, shape, scale_gradient, jnp.where(step.to_bound, 0, at.eta_gradient * (region.eta + ETA_OFFSET)))
+    gradient = Tangent(
+        loc, shape, scale_gradient, jnp.where(step.to_bound, 0, at.eta_gradient * (region.eta + ETA_OFFSET))
+    )
     change = Tangent(loc * loc_gain, shape * shape_gain, step.others[0], step.log_eta)
     return Direction(change, step.bound, step.to_bound, step.concave, jnp.zeros_like(damped), gradient)
 

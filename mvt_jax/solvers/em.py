@@ -48,7 +48,9 @@ def em_update(task: Task, params: Params) -> Params:
     shift = jnp.matmul(w, centred, precision=lax.Precision.HIGHEST) / w.sum()
     new_scatter = jnp.matmul(centred.T * w, centred, precision=lax.Precision.HIGHEST)
     new_df = solve_df((outer * (u1 - u2 - 1)).sum())
-    return Params(loc + task.free_loc * shift, (new_scatter + new_scatter.T) / 2, jnp.clip(new_df, task.df_low, task.df_high))
+    return Params(
+        loc + task.free_loc * shift, (new_scatter + new_scatter.T) / 2, jnp.clip(new_df, task.df_low, task.df_high)
+    )
 
 
 def em(task: Task, start: Params) -> tuple[None, Step]:

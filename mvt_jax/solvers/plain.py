@@ -96,7 +96,9 @@ class Plain:
             lambda carry: carry[3] == RUNNING, advance, (start, first_state, jnp.int32(0), status)
         )
 
-        inflation = df_inflation(consistent_eta(1 / limit.df, settings.consistency_q, self.p), settings.consistency_q, self.p)
+        inflation = df_inflation(
+            consistent_eta(1 / limit.df, settings.consistency_q, self.p), settings.consistency_q, self.p
+        )
         df = jnp.clip(limit.df / inflation, settings.df_low, settings.df_high)
         params, status = self._confirmed(dataset, settings, Params(limit.loc, limit.scatter * inflation, df), status)
 

@@ -1,7 +1,6 @@
 """From a solver's last point to the numbers that a user sees."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from mvt_jax.distribution.consistency import consistent_eta, df_inflation
 from mvt_jax.distribution.radial import decay_rate, far_exponent, log_normaliser, to_eta
@@ -9,10 +8,12 @@ from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.numerics.sums import row_sums
 from mvt_jax.solvers.climb import Climb
-from mvt_jax.solvers.start import Start
 from mvt_jax.solvers.problem import Screened, Settings, Solution, limit_df_bounds
+from mvt_jax.solvers.start import Start
 from mvt_jax.solvers.status import Status
-from mvt_jax.solvers.survey import least_power, mean_log_term
+from mvt_jax.solvers.survey import last_look, least_power
+
+_HANDFUL = 10
 
 
 def most_inflation(dtype: object) -> float:
@@ -49,15 +50,20 @@ def report(data: Screened, settings: Settings, start: Start, end: Climb, algebra
     )
     unresolved, log_scale = row_sums(((~resolved).astype(dtype), jnp.log(frame.scale)))
 
+    # A handful of rows that happen to line up give a local maximum too, with a near-singular scatter.
+    power = jnp.maximum(1 - settings.q, least_power(dtype))
+    mean_log_term, share, rows = last_look(start.rows, point, end.height, power, algebra)
+    spurious = (share < 0.5) & (jnp.maximum(rows, share * data.total_weight) < p + _HANDFUL)
+
     on_bound = (end.status == Status.CONVERGED) & (at_low | at_high) & (settings.df_low < settings.df_high)
     status = jnp.where(on_bound, Status.DF_AT_BOUND, end.status)
+    status = jnp.where((status <= Status.DF_AT_BOUND) & spurious, Status.COLLAPSED, status)
     status = jnp.where((status <= Status.DF_AT_BOUND) & (unresolved > 0), Status.DEGENERATE, status)
 
     # The consistency map leaves s / df as it is, and so the log terms too.
     eta = point.eta * inflation
     log_volume = log_scale - algebra.log_determinant(point.whitener) + p / 2 * jnp.log(inflation)
-    loglik = log_normaliser(eta, p) - log_volume - decay_rate(eta, p) * mean_log_term(start.rows, point, algebra)
-    power = jnp.maximum(1 - settings.q, least_power(dtype))
+    loglik = log_normaliser(eta, p) - log_volume - decay_rate(eta, p) * mean_log_term
     objective = jnp.expm1(power * (end.height - log_scale)) / power
 
     totals = (data.total_weight * loglik, data.total_weight * objective, data.total_weight)

@@ -60,7 +60,9 @@ def moment_point(rows: Rows, algebra: Algebra, free_loc: bool) -> Point:
     return _weighted_moments(first, rows, jnp.ones_like, algebra, free_loc)
 
 
-def _weighted_moments(point: Point, rows: Rows, weight: Callable[[Array], Array], algebra: Algebra, free_loc: bool) -> Point:
+def _weighted_moments(
+    point: Point, rows: Rows, weight: Callable[[Array], Array], algebra: Algebra, free_loc: bool
+) -> Point:
     def terms(_: Any, s: Array, frequency: Array) -> tuple[Array, Array]:
         return (frequency * weight(s),) * 2
 

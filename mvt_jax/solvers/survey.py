@@ -6,6 +6,7 @@ scatter, and eta. With z a whitened row, r its damping and k = 1 + p eta, a row'
 changes by k r (m'z + z'Dz/2) - tr(D)/2 to first order. E is a mean under the outer weights f^(1-q).
 """
 
+import math
 from functools import reduce
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mvt_jax.distribution.radial import decay_rate, log_normaliser_derivatives, radial_terms
+from mvt_jax.distribution.radial import decay_rate, log_normaliser, log_normaliser_derivatives, radial_terms
 from mvt_jax.numerics.algebra import Algebra, ScalarAlgebra, Small
 from mvt_jax.numerics.elementary import exp_and_expm1, is_double
 from mvt_jax.solvers.frame import Point, Rows
@@ -112,10 +113,18 @@ def survey(gathered: Any, point: Point, power: Array, algebra: Algebra) -> Surve
     )
 
 
-def mean_log_term(rows: Rows, point: Point, algebra: Algebra) -> Array:
-    """The mean of log(1 + eta s), from which the log likelihood follows."""
+def last_look(rows: Rows, point: Point, height: Array, power: Array, algebra: Algebra) -> tuple[Array, Array, Array]:
+    """The mean of log(1 + eta s); and the weight and number of the rows that the fit heeds.
 
-    def terms(_: Any, s: Array, frequency: Array, log_excess: Array | None) -> tuple[Array, Array]:
-        return frequency, frequency * radial_terms(s, point.eta, algebra.p, log_excess).log_term
+    A row is heeded if its outer weight is at least a thousandth of the mean.
+    """
+    p, eta = algebra.p, point.eta
+    typical_decay = log_normaliser(eta, p) + algebra.log_determinant(point.whitener) - height
+    furthest = (typical_decay + math.log(1000) / power) / decay_rate(eta, p)
+
+    def terms(_: Any, s: Array, frequency: Array, log_excess: Array | None) -> tuple[Array, Any]:
+        log_term = radial_terms(s, eta, p, log_excess).log_term
+        heeded = jnp.where(log_term <= furthest, frequency, 0)
+        return heeded, (frequency * log_term, heeded, (heeded > 0).astype(s.dtype))
 
     return algebra.moments(point.whitener, point.offset, rows.columns, terms, rows.weights, rows.log_excess)[2]

@@ -50,7 +50,10 @@ def _estimates(estimator: Estimator, x: Any, truth: Params, coverage: float | No
         result = _apply(estimator.function, x) if estimator.function else fit(x, **arguments, progress=False)
     size, _, p = x.shape
     shapes = [(size, p), (size, p, p), (size,)]
-    if not isinstance(result, Fit | Params) or [np.shape(part) for part in (result.loc, result.scatter, result.df)] != shapes:
+    if (
+        not isinstance(result, Fit | Params)
+        or [np.shape(part) for part in (result.loc, result.scatter, result.df)] != shapes
+    ):
         raise SpecError(f"estimator {estimator.name!r} must return a Fit, or Params of shapes {(p,)}, {(p, p)} and ()")
     if isinstance(result, Fit):
         limits = confidence_intervals(result, x, arguments.get("weights"), level=coverage) if coverage else None
@@ -105,7 +108,9 @@ def run_block(spec: Spec, block: Block, device: Any = None, as_one_program: bool
             estimates = _block_program(spec, scenario, size, device)(np.uint32(block.first))
         else:
             require_memory(size * scenario.rows * scenario.p * 8, f"a block of {size:,} replicates (see block_size)")
-            estimates = _all_estimates(spec, scenario, simulate(spec, scenario, block.first, size, device)[: block.size])
+            estimates = _all_estimates(
+                spec, scenario, simulate(spec, scenario, block.first, size, device)[: block.size]
+            )
     estimates = jax.tree.map(lambda leaf: np.asarray(leaf)[: block.size], estimates)
     names = [estimator.name for estimator in spec.estimators]
     moments = block_moments(dict(zip(names, estimates, strict=True)), scenario.truth, spec.reference)

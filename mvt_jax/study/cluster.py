@@ -33,7 +33,9 @@ def run_on_cluster(spec: Spec, blocks: Iterator[Block], client: Any) -> Generato
             # Asked each time, since workers come and go.
             room = _IN_FLIGHT_PER_THREAD * max(1, sum(client.nthreads().values())) - len(running)
             for block in islice(blocks, max(room, 0)):
-                running.add(client.submit(partial(run_block, narrowed(spec, block), block), key=f"mvt-block-{uuid.uuid4().hex}"))
+                running.add(
+                    client.submit(partial(run_block, narrowed(spec, block), block), key=f"mvt-block-{uuid.uuid4().hex}")
+                )
             if not running and room > 0:
                 return
             with suppress(TimeoutError):

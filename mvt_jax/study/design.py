@@ -80,7 +80,9 @@ class Spec:
             }
             for each in self.scenarios
         ]
-        estimators = [{"name": each.name, **dict(each.arguments), "function": each.function} for each in self.estimators]
+        estimators = [
+            {"name": each.name, **dict(each.arguments), "function": each.function} for each in self.estimators
+        ]
         settings = {name: getattr(self, name) for name in ("seed", "dtype", "reference", "coverage", "keep_estimates")}
         return plain_data({**settings, "scenarios": scenarios, "estimators": estimators})
 
@@ -125,5 +127,9 @@ def _fingerprint(value: Any, seen: set[int]) -> str:
         code = function.__code__
         source = repr((code.co_code, code.co_names, [item for item in code.co_consts if not inspect.iscode(item)]))
     uses = inspect.getclosurevars(function)
-    own = [item for item in uses.globals.values() if getattr(item, "__module__", None) == function.__module__ or not callable(item)]
+    own = [
+        item
+        for item in uses.globals.values()
+        if getattr(item, "__module__", None) == function.__module__ or not callable(item)
+    ]
     return source + _fingerprint([function.__defaults__, function.__kwdefaults__, uses.nonlocals, own], seen)

@@ -54,7 +54,9 @@ def fill(spec: Spec, store: Store, client: Any = None, progress: bool | None = N
     present = bytearray(map(store.has, all_blocks()))
     missing = (block for block, has in zip(all_blocks(), present, strict=True) if not has)
     done = sum(block.size for block, has in zip(all_blocks(), present, strict=True) if has)
-    finished = _run_locally(spec, missing, present.count(0)) if client is None else run_on_cluster(spec, missing, client)
+    finished = (
+        _run_locally(spec, missing, present.count(0)) if client is None else run_on_cluster(spec, missing, client)
+    )
     with ProgressBar(spec.replicates * len(spec.scenarios), "replicates", progress, done) as bar, closing(finished):
         for result in finished:
             if result is not None:

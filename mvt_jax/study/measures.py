@@ -66,11 +66,15 @@ def block_moments(by_estimator: Mapping[str, Estimates], truth: Params, referenc
             moments[name, quantity, variable] = _moments_of(values[converged[name]])
             if reference is not None and name != reference:
                 difference = values - variables[reference][quantity, variable]
-                moments[name, quantity, f"{variable}_difference"] = _moments_of(difference[converged[name] & converged[reference]])
+                moments[name, quantity, f"{variable}_difference"] = _moments_of(
+                    difference[converged[name] & converged[reference]]
+                )
         if estimates.limits is not None:
             low, high, true = (parameter_columns(Params(*map(np.asarray, each))) for each in (*estimates.limits, truth))
             for quantity, value in true.items():
-                covered = (low[quantity] <= value.astype(low[quantity].dtype)) & (value.astype(low[quantity].dtype) <= high[quantity])
+                covered = (low[quantity] <= value.astype(low[quantity].dtype)) & (
+                    value.astype(low[quantity].dtype) <= high[quantity]
+                )
                 moments[name, quantity, "coverage"] = _moments_of(covered[~np.isnan(low[quantity])])
         moments[name, "q", "mean"] = _moments_of(estimates.q[converged[name] & ~np.isnan(estimates.q)].astype(float))
         for status in Status:
@@ -87,13 +91,19 @@ def merged(blocks: Iterable[Moments]) -> Moments:
             if count and earlier:
                 both, gap = earlier + count, mean - earlier_mean
                 squares += earlier_squares + gap * gap * earlier * count / both
-                total[key] = both, earlier_mean + gap * count / both if math.isfinite(gap) else earlier_mean + mean, squares
+                total[key] = (
+                    both,
+                    earlier_mean + gap * count / both if math.isfinite(gap) else earlier_mean + mean,
+                    squares,
+                )
             elif count:
                 total[key] = count, mean, squares
     return total
 
 
-def _measures(quantity: str, variable: str, moments: tuple[int, float, float], truth: float) -> Iterator[tuple[str, float, float]]:
+def _measures(
+    quantity: str, variable: str, moments: tuple[int, float, float], truth: float
+) -> Iterator[tuple[str, float, float]]:
     """Each measure that a variable gives, with its value and Monte Carlo standard error."""
     count, mean, squares = moments
     mean = mean if count else math.nan
@@ -117,7 +127,9 @@ def scenario_columns(number: int, scenario: Mapping[str, Any]) -> dict[str, Any]
     return dict(zip(COLUMNS, values, strict=False))
 
 
-def summary_rows(number: int, scenario: Mapping[str, Any], moments: Moments, replicates: int) -> Iterator[dict[str, Any]]:
+def summary_rows(
+    number: int, scenario: Mapping[str, Any], moments: Moments, replicates: int
+) -> Iterator[dict[str, Any]]:
     true = _quantities(Params(scenario["loc"], scenario["scatter"], float(scenario["df"])))
     for (estimator, quantity, variable), each in moments.items():
         truth = float(true.get(quantity, math.nan))

@@ -48,7 +48,13 @@ def nearest_the_truth(x: Any, truth: Params) -> Fit:
 def paper_spec(design: str, replicates: int, seed: int, estimators: tuple[Estimator, ...]) -> Spec:
     cases = [{"name": name, "loc": [2, 1], "scatter": scatter} for name, scatter in CASES.items()]
     data = {"cases": cases, "df": 3, "n": SIZES, "generator": _widened if design == "matched" else None}
-    source = {"replicates": replicates, "seed": seed, "data": data, "outliers": OUTLIERS, "estimators": [{"name": "ML"}]}
+    source = {
+        "replicates": replicates,
+        "seed": seed,
+        "data": data,
+        "outliers": OUTLIERS,
+        "estimators": [{"name": "ML"}],
+    }
     return replace(parse(source), estimators=estimators, reference=None, keep_estimates=False)
 
 
@@ -67,14 +73,20 @@ def _run(spec: Spec, progress: bool | None) -> tuple[list[dict[str, Any]], int]:
     return rows, failed
 
 
-def published_tables(design: str, replicates: int, seed: int, progress: bool | None = None) -> tuple[list[dict[str, Any]], int]:
+def published_tables(
+    design: str, replicates: int, seed: int, progress: bool | None = None
+) -> tuple[list[dict[str, Any]], int]:
     """Tables 1 and 2 beside the published figures, and the number of fits that failed."""
     estimators = (Estimator("ML"), Estimator("MLq", batch_function=nearest_the_truth))
     rows, failed = _run(paper_spec(design, replicates, seed, estimators), progress)
     ours = {tuple(str(row[key]) for key in COLUMNS[:4]): row for row in rows}
-    return [{**ours[tuple(row[key] for key in COLUMNS[:4])], "published": float(row["published"])} for row in published()], failed
+    return [
+        {**ours[tuple(row[key] for key in COLUMNS[:4])], "published": float(row["published"])} for row in published()
+    ], failed
 
 
 def automatic_table(replicates: int, seed: int, progress: bool | None = None) -> tuple[list[dict[str, Any]], int]:
     """ML and `q="auto"`, which does not see the truth, on the design as the paper states it."""
-    return _run(paper_spec("stated", replicates, seed, (Estimator("ML"), Estimator("auto", (("q", "auto"),)))), progress)
+    return _run(
+        paper_spec("stated", replicates, seed, (Estimator("ML"), Estimator("auto", (("q", "auto"),)))), progress
+    )

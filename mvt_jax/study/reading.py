@@ -101,7 +101,9 @@ def vector(value: Any, where: str, p: int) -> tuple[float, ...]:
 
 def name(value: Any, where: str) -> str:
     if not isinstance(value, str) or not 0 < len(value.strip()) <= _MOST_NAME_LENGTH or any(map(_is_control, value)):
-        raise SpecError(f"{where} must be one line of text, of 1 to {_MOST_NAME_LENGTH} characters, but is {_shown(value)}")
+        raise SpecError(
+            f"{where} must be one line of text, of 1 to {_MOST_NAME_LENGTH} characters, but is {_shown(value)}"
+        )
     return value
 
 

@@ -51,20 +51,26 @@ def _figure(summary: Any, labels: Mapping[int, str], names: list[str], coverage:
     height = 1.3 + len(labels) * (0.2 + 0.09 * len(names))
     figure = require("matplotlib.figure", "study").Figure((3 + 2.3 * len(panels), height), layout="constrained")
     place = {number: position for position, number in enumerate(labels)}
-    for axes, ((quantity, measure), title) in zip(figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True):
+    for axes, ((quantity, measure), title) in zip(
+        figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True
+    ):
         rows = summary[(summary.quantity == quantity) & (summary.measure == measure) & summary.scenario.isin(place)]
         handles = []
         for k, name in enumerate(names):
             own = rows[(rows.estimator == name) & np.isfinite(rows.value)]
             heights = own.scenario.map(place).to_numpy(float) + 0.6 * (k + 0.5) / len(names) - 0.3
-            handles.append(axes.errorbar(own.value, heights, xerr=1.96 * own.mcse.fillna(0), fmt="os^Dv"[k % 5], markersize=4))
+            handles.append(
+                axes.errorbar(own.value, heights, xerr=1.96 * own.mcse.fillna(0), fmt="os^Dv"[k % 5], markersize=4)
+            )
         axes.axvline(coverage if measure == "coverage" else 0, color="0.5", linewidth=0.8)
         axes.set_title(title, fontsize=10)
         axes.set_yticks(range(len(labels)), labels.values(), parse_math=False)
         axes.set_ylim(len(labels) - 0.5, -0.5)
         axes.locator_params(axis="x", nbins=4)
         axes.grid(axis="y", color="0.92")
-    legend = figure.legend(handles, ["name"] * len(names), loc="outside lower center", ncols=min(len(names), 5), frameon=False)
+    legend = figure.legend(
+        handles, ["name"] * len(names), loc="outside lower center", ncols=min(len(names), 5), frameon=False
+    )
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
     image = io.BytesIO()
@@ -85,7 +91,10 @@ def _table(headings: list[str], rows: list[tuple[bool, list[str]]], text_columns
 def _scenario_tables(rows: Any, names: list[str]) -> Iterator[str]:
     cells = {(row.quantity, row.estimator, row.measure): row for row in rows.itertuples()}
     statuses = list(rows[rows.quantity == "status"].measure.unique())
-    counts = [(False, [escape(name), *(f"{cells['status', name, status].value:,.0f}" for status in statuses)]) for name in names]
+    counts = [
+        (False, [escape(name), *(f"{cells['status', name, status].value:,.0f}" for status in statuses)])
+        for name in names
+    ]
     yield _table(["Estimator", *statuses], counts, 1)
 
     quantities = [quantity for quantity in rows.quantity.unique() if quantity != "status"]
@@ -102,7 +111,9 @@ def _scenario_tables(rows: Any, names: list[str]) -> Iterator[str]:
             truth = "" if k or math.isnan(mean.truth) else f"{mean.truth:.4g}"
             values = [shown(cells.get((quantity, name, measure))) for measure in measures]
             body.append((k == 0, ["" if k else quantity, escape(name), truth, *values, f"{mean.used:,}"]))
-    yield "<p></p>" + _table(["Quantity", "Estimator", "Truth", *(_HEADINGS[measure] for measure in measures), "Used"], body, 2)
+    yield "<p></p>" + _table(
+        ["Quantity", "Estimator", "Truth", *(_HEADINGS[measure] for measure in measures), "Used"], body, 2
+    )
 
 
 def report_html(manifest: Mapping[str, Any], result: Result) -> str:

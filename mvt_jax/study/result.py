@@ -23,7 +23,9 @@ class Result:
         (100, 1)
     """
 
-    def __init__(self, manifest: Mapping[str, Any], rows: list[dict[str, Any]], read_block: Callable[[Block], Any]) -> None:
+    def __init__(
+        self, manifest: Mapping[str, Any], rows: list[dict[str, Any]], read_block: Callable[[Block], Any]
+    ) -> None:
         pandas = require("pandas", "study")
         self._manifest, self._read_block = manifest, read_block
         described = enumerate(manifest["design"]["scenarios"])
@@ -38,9 +40,15 @@ class Result:
         if scenario is not None and scenario not in numbers:
             raise ValueError(f"scenario must be from 0 to {len(numbers) - 1}, but is {scenario!r}")
         sizes = self._manifest["replicates"], self._manifest["block_size"]
-        tables = [self._read_block(block) for k in (numbers if scenario is None else [scenario]) for block in blocks_of(k, *sizes)]
+        tables = [
+            self._read_block(block)
+            for k in (numbers if scenario is None else [scenario])
+            for block in blocks_of(k, *sizes)
+        ]
         return require("pyarrow", "study").concat_tables(tables, promote_options="default").to_pandas()
 
     def __repr__(self) -> str:
         names = [estimator["name"] for estimator in self._manifest["design"]["estimators"]]
-        return f"Result(scenarios={len(self.scenarios)}, replicates={self._manifest['replicates']:,}, estimators={names})"
+        return (
+            f"Result(scenarios={len(self.scenarios)}, replicates={self._manifest['replicates']:,}, estimators={names})"
+        )

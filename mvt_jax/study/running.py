@@ -45,7 +45,9 @@ def stored_bytes(spec: Spec) -> int:
     return total
 
 
-def run(spec: Source, out: str | os.PathLike[str] | None = None, *, scheduler: Any = None, progress: bool | None = None) -> Result:
+def run(
+    spec: Source, out: str | os.PathLike[str] | None = None, *, scheduler: Any = None, progress: bool | None = None
+) -> Result:
     """Run a Monte Carlo study, or the part of it that the folder `out` still lacks.
 
     Args:
@@ -115,7 +117,10 @@ def replicate_data(spec: Source, scenario: int, replicate: int) -> np.ndarray:
         (200, 2)
     """
     design = parse({**read_source(spec), "estimators": [{"name": "any"}], "reference": "any"})
-    for name, value, limit in (("scenario", scenario, len(design.scenarios)), ("replicate", replicate, MOST_REPLICATES)):
+    for name, value, limit in (
+        ("scenario", scenario, len(design.scenarios)),
+        ("replicate", replicate, MOST_REPLICATES),
+    ):
         if not 0 <= operator.index(value) < limit:
             raise ValueError(f"{name} must be from 0 to {limit - 1:,}, but is {value}")
     return simulate(design, design.scenarios[scenario], replicate, 1, usable_devices()[0])[0].copy()

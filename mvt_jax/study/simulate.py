@@ -29,13 +29,17 @@ def simulation(seed: int, scenario: Scenario, dtype: str) -> tuple[Shapes, tuple
     """
     digest = hashlib.sha256(json.dumps([seed, scenario.n, *scenario.truth]).encode()).digest()
     outliers = scenario.outliers
-    shapes = Shapes(scenario.n, outliers.count if outliers else 0, outliers.kind if outliers else "", scenario.generator)
+    shapes = Shapes(
+        scenario.n, outliers.count if outliers else 0, outliers.kind if outliers else "", scenario.generator
+    )
     truth = Params(*(np.asarray(value, dtype) for value in scenario.truth))
     source = [np.asarray(value, dtype) for value in outliers.values] if outliers else []
     return shapes, (np.frombuffer(digest[:8], "<u4").astype(np.uint32), truth, source)
 
 
-def replicates(shapes: Shapes, size: int, at_once: int, first: Array, key: Array, truth: Params, source: list[Array]) -> Array:
+def replicates(
+    shapes: Shapes, size: int, at_once: int, first: Array, key: Array, truth: Params, source: list[Array]
+) -> Array:
     """Replicates `first` to `first + size`, as `(size, rows, p)`, made `at_once` at a time."""
     p, dtype = truth.loc.shape[0], truth.loc.dtype
     root = jax.random.wrap_key_data(key, impl="threefry2x32")

@@ -94,7 +94,10 @@ def _cases(data: Mapping[str, Any]) -> list[tuple[str, str, Mapping[str, Any]]]:
         raise SpecError("data has both cases and a loc or scatter of its own; move them into a case")
     keys = ("name", "loc", "scatter")
     places = {f"data.cases[{k}]": case for k, case in enumerate(reading.axis(data["cases"], "data.cases"))}
-    cases = [(reading.name(reading.table(case, at, keys, keys)["name"], f"{at}.name"), at, case) for at, case in places.items()]
+    cases = [
+        (reading.name(reading.table(case, at, keys, keys)["name"], f"{at}.name"), at, case)
+        for at, case in places.items()
+    ]
     _check_distinct([name for name, _, _ in cases], "cases")
     return cases
 
@@ -104,7 +107,9 @@ def _scenarios(data: Any, outliers: Any) -> tuple[Scenario, ...]:
     cases, dfs, sizes = _cases(data), reading.axis(data["df"], "data.df"), reading.axis(data["n"], "data.n")
     amounts = list(_outlier_amounts(outliers))
     if (total := len(cases) * len(dfs) * len(sizes) * len(amounts)) > MOST_SCENARIOS:
-        raise SpecError(f"the spec has {total:,} scenarios, and the limit is {MOST_SCENARIOS:,}; split it into several studies")
+        raise SpecError(
+            f"the spec has {total:,} scenarios, and the limit is {MOST_SCENARIOS:,}; split it into several studies"
+        )
     generator = _function(data.get("generator"), "data.generator")
 
     scenarios = []
@@ -168,7 +173,9 @@ def _estimators(listed: Any) -> tuple[Estimator, ...]:
     for position, keys in enumerate(tables):
         where = f"estimators[{position}]"
         reading.table(keys, where, ("name", "function", *_FIT_KEYS), ("name",))
-        arguments = tuple((key, _fit_argument(key, keys[key], f"{where}.{key}")) for key in sorted(_FIT_KEYS) if key in keys)
+        arguments = tuple(
+            (key, _fit_argument(key, keys[key], f"{where}.{key}")) for key in sorted(_FIT_KEYS) if key in keys
+        )
         function = _function(keys.get("function"), f"{where}.function")
         if function and arguments:
             raise SpecError(f"{where} has a function, so it cannot have arguments of fit too")
@@ -180,9 +187,15 @@ def _estimators(listed: Any) -> tuple[Estimator, ...]:
 def _fit_argument(key: str, value: Any, where: str) -> Any:
     """In a hashable form. `fit` itself checks the meaning."""
     if key == "init":
-        keys = reading.table(value._asdict() if isinstance(value, Params) else value, where, Params._fields, Params._fields)
+        keys = reading.table(
+            value._asdict() if isinstance(value, Params) else value, where, Params._fields, Params._fields
+        )
         return _t_params(keys, keys["df"], where)
-    if value is None or (isinstance(value, str) and key in ("q", "method", "nan_policy")) or (isinstance(value, bool) and key == "consistent"):
+    if (
+        value is None
+        or (isinstance(value, str) and key in ("q", "method", "nan_policy"))
+        or (isinstance(value, bool) and key == "consistent")
+    ):
         return value
     if key in ("q", "df") and isinstance(value, list | tuple):
         raise SpecError(f"{where} must be one value; add an estimator for each")

@@ -53,7 +53,9 @@ def read_manifest(path: Path) -> dict[str, Any]:
     except (FileNotFoundError, NotADirectoryError):
         raise FolderError(f"{path} holds no study: it has no manifest.json") from None
     except (ValueError, KeyError, TypeError):
-        raise FolderError(f"{path / 'manifest.json'} is damaged or is not a study's; restore it or use another folder") from None
+        raise FolderError(
+            f"{path / 'manifest.json'} is damaged or is not a study's; restore it or use another folder"
+        ) from None
 
 
 class Folder:
@@ -96,7 +98,9 @@ class Folder:
         if result.estimates is not None:
             sink = require("pyarrow", "study").BufferOutputStream()
             table = estimates_table(self.manifest["design"], result)
-            labels = [name for name in table.column_names if table[name].type != table["df"].type and name != "replicate"]
+            labels = [
+                name for name in table.column_names if table[name].type != table["df"].type and name != "replicate"
+            ]
             require("pyarrow.parquet", "study").write_table(table, sink, use_dictionary=labels)
             content = sink.getvalue()
             digest = _checksum(content)
@@ -146,7 +150,9 @@ def _next_manifest(path: Path, spec: Spec, source: Mapping[str, Any]) -> dict[st
         if difference := _first_difference(earlier["design"], design, ""):
             raise FolderError(f"{path} holds a different study: {difference}. Use another folder.")
         if earlier["replicates"] > spec.replicates:
-            raise FolderError(f"{path} holds this study with {earlier['replicates']:,} replicates; ask for that many or more")
+            raise FolderError(
+                f"{path} holds this study with {earlier['replicates']:,} replicates; ask for that many or more"
+            )
         block_size, versions = earlier["block_size"], earlier["versions"]
     elif taken := [name for name in _OUTPUTS if (path / name).exists()]:
         raise FolderError(f"{path} already has {taken[0]} but no manifest.json; use an empty folder")

@@ -1,0 +1,113 @@
+import decimal
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import mvt_jax as mvt
+from tests.helpers import assert_same, draws
+
+WHOLE = (10 * draws(200, 2)).round()
+READ_ONLY = WHOLE.copy()
+READ_ONLY.flags.writeable = False
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        WHOLE.astype(np.int16),
+        WHOLE.astype(np.float16),
+        WHOLE.astype(">f8"),
+        WHOLE.astype(object),
+        np.asfortranarray(WHOLE),
+        np.repeat(WHOLE, 2, 0)[::2],
+        READ_ONLY,
+        WHOLE.tolist(),
+        list(WHOLE),
+        [[decimal.Decimal(value) for value in row] for row in WHOLE],
+        np.ma.masked_array(WHOLE),
+        pd.DataFrame(WHOLE).astype({0: "Int64"}),
+        pl.DataFrame(WHOLE.astype(int)),
+    ],
+    ids=lambda x: type(x).__name__,
+)
+def test_every_container_gives_the_fit_of_its_numbers(x):
+    fit = mvt.fit(x)
+    assert (type(fit.loc), fit.loc.dtype) == (np.ndarray, np.float64)
+    assert_same(fit, mvt.fit(WHOLE), 0)
+
+
+def test_booleans_and_series():
+    assert_same(mvt.fit(WHOLE > 0), mvt.fit((WHOLE > 0).astype(float)), 0)
+    fit = mvt.fit(pd.Series(WHOLE[:, 0], name="height"), weights=pl.Series(np.ones(200)))
+    assert fit.columns == ("height",)
+    assert_same(fit, mvt.fit(WHOLE[:, :1], weights=np.ones(200)), 0)
+
+
+@pytest.mark.parametrize(
+    ("x", "message"),
+    [
+        (pd.DataFrame({"a": [1.0, 2], "city": ["x", "y"]}), "column 'city'"),
+        (pl.DataFrame({"a": [1.0, 2], "code": ["1", "2"]}), "column 'code'"),
+        (pd.DataFrame({"day": pd.date_range("2020", periods=2)}), "column 'day'"),
+        ([[1, "x"], [2, "y"]], "'x' in column 1"),
+        (WHOLE + 0j, "complex"),
+        (None, "x must hold real numbers"),
+    ],
+)
+def test_what_is_not_real_numbers_is_refused_by_name(x, message):
+    with pytest.raises(TypeError, match=message):
+        mvt.fit(x)
+
+
+def test_missing_values_follow_the_nan_policy():
+    spoilt = WHOLE.copy()
+    spoilt[7, 1] = np.nan
+    frame = pd.DataFrame(spoilt, columns=["a", "b"]).astype("Int64")
+    infinite, masked = np.nan_to_num(spoilt, nan=np.inf), np.ma.masked_array(WHOLE.astype(int), np.isnan(spoilt))
+    for x in (spoilt, infinite, masked, frame, pl.DataFrame(spoilt).fill_nan(None)):
+        with pytest.warns(mvt.FitWarning, match="NONFINITE"):
+            assert mvt.fit(x).status == mvt.Status.NONFINITE
+        assert_same(mvt.fit(x, nan_policy="omit"), mvt.fit(np.delete(WHOLE, 7, 0)), 1e-12)
+        with pytest.raises(ValueError, match="row 7, column 1"):
+            mvt.fit(x, nan_policy="raise")
+    with pytest.raises(ValueError, match=r"dataset \(1, 0\), row 7, column 1"):
+        mvt.fit(np.array([[WHOLE], [spoilt]]), nan_policy="raise")
+    with pytest.raises(ValueError, match=r"dataset 1, row 7, column 1 \('b'\)"):
+        mvt.fit([frame[:5], frame], nan_policy="raise")
+    assert mvt.fit(spoilt, weights=np.arange(200) != 7, nan_policy="raise").converged
+
+
+@pytest.mark.parametrize("n", [200, 10**6])
+def test_transposed_data_are_pointed_out(n):
+    with pytest.warns(mvt.FitWarning, match="rows are observations"):
+        assert mvt.fit(np.ones((2, n))).status == mvt.Status.DEGENERATE
+
+
+def test_weights_are_frequencies():
+    x, counts = draws(200, 2), np.resize([0, 1, 2, 3, 0, 0], 200)
+    repeated, weighted = mvt.fit(np.repeat(x, counts, 0), q=0.9), mvt.fit(x, weights=counts, q=0.9)
+    assert_same(weighted, repeated, 1e-12)
+    np.testing.assert_allclose([weighted.loglik, weighted.objective], [repeated.loglik, repeated.objective])
+    x[counts == 0] = np.nan
+    assert_same(mvt.fit(x, weights=counts * 1e-200, q=0.9), repeated, 1e-12)
+
+
+def test_a_list_of_datasets_needs_a_handful_of_programs(compilations):
+    sizes = np.random.default_rng(0).integers(40, 800, 1000)
+    sizes[[0, 500, 999]] = 200, 195, 832
+    parts = [draws(n, 2, seed=seed) for seed, n in enumerate(sizes)]
+    fits = mvt.fit(parts, q=[[1], [0.9]])
+    assert len(compilations) <= 6
+    assert fits.df.shape == (2, 1000)
+    for number in (0, 500, 999):
+        assert_same(fits[:, number], mvt.fit(parts[number], q=[1, 0.9]), 1e-10)
+
+
+def test_a_list_with_weights_or_of_jax_arrays():
+    parts = [draws(200, 2), draws(150, 2)]
+    weights = [np.arange(200) < 195, np.ones(150)]
+    assert_same(mvt.fit(parts, weights=weights), mvt.fit([parts[0][:195], parts[1]]), 1e-10)
+    assert isinstance(mvt.fit([jnp.asarray(part) for part in parts]).df, jnp.ndarray)

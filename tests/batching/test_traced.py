@@ -1,0 +1,84 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mvt_jax as mvt
+from mvt_jax.batching import layouts, resources, traced
+from mvt_jax.numerics.algebra import ScalarAlgebra
+from mvt_jax.solvers.accelerated import Accelerated
+from mvt_jax.solvers.problem import Dataset, Settings
+from tests.helpers import assert_same, draws, error, failures_expected, slow
+
+
+def awkward(p, n=200):
+    x = draws(40, n, p)
+    x[1, 0], x[2, :, 0], x[3, : n - 10], x[4, 0] = np.nan, 1, 0, 1e15
+    return x
+
+
+def assert_same_outcomes(got, want, tolerance):
+    np.testing.assert_array_equal(got.status, want.status)
+    assert error(got, want)[want.converged].max() < tolerance
+
+
+@failures_expected
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("p", "n"), [(2, 200), slow(5, 200), slow(2, 9000)])
+def test_jit_gives_the_same_fits(p, n):
+    x, q = awkward(p, n), np.array([[1], [0.9]])
+    assert_same_outcomes(jax.jit(lambda x, q: mvt.fit(x, q=q))(x, q), mvt.fit(x, q=q), 1e-9)
+
+
+def test_vmap_alone_and_nested_under_jit_in_float32():
+    x, q = jnp.asarray(draws(3, 200, 2)), jnp.array([1, 0.9, 1.5])
+    want = mvt.fit(x, q=q[:2, None])
+    assert (isinstance(want.df, jax.Array), want.df.dtype) == (True, jnp.float32)
+    assert_same(jax.vmap(mvt.fit)(x), want[0], 0)
+    crossed = jax.jit(jax.vmap(jax.vmap(lambda x, q: mvt.fit(x, q=q), (0, None)), (None, 0)))(x, q)
+    assert_same(crossed[:2], want, 1e-4)
+    assert (crossed.status[2] == mvt.Status.NONFINITE).all()
+
+
+def test_numpy_data_inside_a_trace_are_fitted_at_once_in_float64():
+    x = draws(200, 2)
+    assert jax.jit(lambda factor: factor * float(mvt.fit(x).df))(2.0) == pytest.approx(2 * mvt.fit(x).df)
+    with pytest.raises(ValueError, match="cannot be traced"):
+        jax.jit(lambda x: mvt.fit(x, nan_policy="raise"))(x)
+
+
+@failures_expected
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("p", "chunk"), [(2, 15), slow(5, 40)])
+def test_the_gpu_layout_gives_the_same_fits_on_a_cpu(p, chunk, monkeypatch):
+    x = awkward(p)
+    want = mvt.fit(x, q=0.9)
+    solve_for = traced.solve_for
+    monkeypatch.setattr(traced, "solve_for", lambda _, *rest: solve_for("cuda", *rest))
+    monkeypatch.setattr(resources, "accelerator_chunk", lambda _: chunk)
+    monkeypatch.setattr(layouts, "_STEPS_TOGETHER", 3 if p == 2 else 7)  # so that slow fits are regrouped too
+    monkeypatch.setattr(layouts, "one_by_one", None)
+    assert_same_outcomes(jax.jit(lambda x: mvt.fit(x, q=0.9))(x), want, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_the_packed_gpu_loop_gives_the_same_fit():
+    x = draws(200, 3)
+    settings = Settings(*map(jnp.asarray, (0.9, 1.0, 0.1, 1e3, 1e-6)), jnp.int32(50), None)
+    solver = Accelerated(ScalarAlgebra(3), omit_nonfinite=False)
+    got = jax.jit(lambda x: solver.first_attempt(solver.prepare(Dataset(x, None, None), settings), settings))(x)
+    assert error(got, mvt.fit(x, q=0.9)) < 1e-9
+
+
+@pytest.mark.parametrize("p", [2, 4, 10])
+def test_fit_lowers_for_cuda_without_libraries_callbacks_or_tf32(p):
+    shape = jax.ShapeDtypeStruct((100_000, 205, p), jnp.float32)
+    text = jax.export.export(jax.jit(lambda x: mvt.fit(x, q=0.85).df), platforms=["cuda"])(shape).mlir_module()
+    assert f"100000x{p}x205xf32" in text
+    assert not re.search(r"xla_cpu_small_call|@\S*callback", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert all("HIGHEST" in product for product in products)
+    assert bool(products or re.search(r"stablehlo\.cholesky|cusolver|triangular_solve", text)) == (p > 4)

@@ -1,0 +1,62 @@
+import sys
+
+import pandas as pd
+import pytest
+
+import mvt_jax as mvt
+from mvt_jax.cli import main
+from tests.helpers import ROOT, run_python
+
+
+def test_paper_prints_its_tables_and_writes_its_files(tmp_path, capsys):
+    assert main(["paper", "--replicates", "4e1", "--design", "stated", "--out", str(tmp_path)]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    for words in ("Design: stated", "chosen by the true parameters", "Table 2", "3.6718", 'q="auto"', "Failed fits: 0"):
+        assert words in printed
+    table = pd.read_csv(tmp_path / "tables.csv")
+    assert (list(table), len(table)) == (["case", "n", "estimator", "quantity", "published", "value", "mcse"], 144)
+    scatter = table.query("quantity == 'scatter_11'")
+    assert (scatter.value / scatter.published).mean() == pytest.approx(0.75, abs=0.05)
+    assert len(list(tmp_path.glob("figure?.png"))) == 4
+    assert list(pd.read_csv(tmp_path / "table4.csv")) == ["parameter", "true", "ML", "MLq"]
+
+
+def test_verify_passes_and_can_fail(capsys, monkeypatch):
+    assert main(["verify"]) == 0
+    assert "All 13 checks passed" in capsys.readouterr().out
+    score, influence = mvt.score, mvt.influence
+    monkeypatch.setattr(mvt, "score", lambda *arguments: score(*arguments[:-1], 1.0))
+    monkeypatch.setattr(mvt, "influence", lambda *arguments: influence(*arguments[:4], 1.0 if arguments[4:] else 0.9))
+    assert main(["verify"]) == 1
+    assert "12 of 13 checks failed" in capsys.readouterr().out
+
+
+def test_study_runs_a_file_and_names_a_missing_extra(tmp_path, capsys, monkeypatch):
+    spec = tmp_path / "spec.toml"
+    spec.write_text(
+        (ROOT / "examples" / "outliers.toml").read_text().replace("100000", "64").replace("[50, 200]", "200")
+    )
+    command = ["study", str(spec), "--out", str(tmp_path / "out")]
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "pyarrow", None)
+        assert main(command) == 1
+    assert 'pip install ".[study]"' in capsys.readouterr().err
+    assert main(command) == 0
+    assert "MLq 128" in " ".join(capsys.readouterr().out.split())
+
+
+def test_importing_starts_no_back_end_and_no_extra_and_help_needs_no_jax():
+    output = run_python("""
+        import contextlib, sys
+        from mvt_jax.cli import main
+        for flag in ("--help", "--version"):
+            with contextlib.suppress(SystemExit):
+                main([flag])
+        assert "jax" not in sys.modules
+        from mvt_jax import *
+        import mvt_jax.study
+        from jax._src import xla_bridge
+        assert not xla_bridge.backends_are_initialized()
+        assert not {"pandas", "pyarrow", "matplotlib", "sklearn", "distributed", "optax"} & set(sys.modules)
+    """)
+    assert output.endswith(f"mvt-jax {mvt.__version__}\n")

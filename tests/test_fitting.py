@@ -1,0 +1,101 @@
+import dataclasses
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import mvt_jax as mvt
+from tests.helpers import assert_same, draws
+
+X = draws(3, 200, 2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"x": 3.0}, r"x must have shape \(..., n, p\)"),
+        ({"x": [[1, 2], [3]]}, "x must be a rectangular array"),
+        ({"x": [X[0], X[1, :, :1]]}, r"x\[1\] must have shape \(n, 2\)"),
+        ({"x": [X[0, :, 0], X[0, :9, 0]]}, "each must be 2-D"),
+        ({"q": 0}, r"q must be in \(0, 1\]"),
+        ({"q": [0.9, np.nan, 1]}, r"q must be in \(0, 1\]"),
+        ({"q": "best"}, "q must be a number"),
+        ({"q": [0.9, 0.8]}, r"q has batch shape \(2,\).*\(3,\) of x"),
+        ({"df": -1}, "df must be positive"),
+        ({"df": np.nan}, "df must be positive"),
+        ({"loc": [0, 0, 0]}, r"loc must have shape \(..., 2\)"),
+        ({"loc": [0, np.inf]}, "loc must be finite"),
+        ({"weights": np.ones(7)}, r"weights must have shape \(..., 200\)"),
+        ({"weights": -np.ones(200)}, "weights must be finite and non-negative"),
+        ({"weights": np.full(200, np.nan)}, "weights must be finite and non-negative"),
+        ({"method": "newton"}, "method must be one of"),
+        ({"nan_policy": "drop"}, "nan_policy must be one of"),
+        ({"consistent": "yes"}, "consistent must be one of"),
+        ({"df_bounds": (5, 2)}, "df_bounds must be"),
+        ({"tol": 0}, "tol must be a positive number"),
+        ({"max_iter": 0}, "max_iter must be a positive integer"),
+        ({"max_iter": 2.5}, "max_iter must be a positive integer"),
+        ({"init": (0, 1, 3)}, "init must be a Params or a Fit"),
+        ({"init": mvt.Params([0], [[1]], 3)}, "init.loc must have shape"),
+        ({"init": mvt.Params([0, 0], -np.eye(2), 3)}, "init.scatter must be positive definite"),
+    ],
+)
+def test_a_wrong_argument_is_named(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        mvt.fit(**{"x": X, **arguments})
+
+
+def test_one_warning_covers_a_call_and_points_at_the_caller():
+    x = X.copy()
+    x[0, 0, 0], x[2, :, 1] = np.nan, 1
+    with pytest.warns(
+        mvt.FitWarning, match=r"2 of 3 fits failed.\n1 DEGENERATE \(first at 2\).*\n1 NONFINITE"
+    ) as caught:
+        fit = mvt.fit(x)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert repr(fit) == "Fit(batch=(3,), p=2, CONVERGED: 1, DEGENERATE: 1, NONFINITE: 1)"
+    with pytest.raises(ValueError, match="NONFINITE"):
+        fit[0].to_scipy()
+
+
+def test_a_fit_is_an_immutable_pytree_that_indexes_and_pickles():
+    fits = mvt.fit(X, q=[[1], [0.9]])
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fits.df = 3
+    assert_same(pickle.loads(pickle.dumps(fits)), fits, 0)
+    assert_same(jax.tree.map(lambda leaf: leaf[1], fits), fits[1], 0)
+    assert [len(fits), fits[..., 0].scatter.shape, fits[fits.q < 1].loc.shape] == [2, (2, 2, 2), (3, 2)]
+    assert [each.q for each in fits[:, 0]] == [1, 0.9]
+    with pytest.raises(IndexError):
+        fits[0, 0, 0]
+
+
+def test_covariance_and_scipy():
+    fits = mvt.fit(X[0], df=[1.5, 4, np.inf])
+    np.testing.assert_allclose(fits.cov, fits.scatter * np.array([np.nan, 2, 1])[:, None, None])
+    np.testing.assert_allclose(fits[1].to_scipy().logpdf(X[0]), mvt.logpdf(X[0], *fits[1].params))
+    with pytest.raises(ValueError, match="index it first"):
+        fits.to_scipy()
+
+
+def test_column_names_reach_the_summary_and_the_frame():
+    fits = mvt.fit(pd.DataFrame(X[0], columns=["height", "mass"]), q=[[1, 0.9]])
+    frame = fits.to_pandas()
+    assert frame.loc[(0, 1), ["scatter_height_mass", "q", "status"]].tolist() == [
+        fits.scatter[0, 1, 0, 1],
+        0.9,
+        "CONVERGED",
+    ]
+    lines = str(fits[0, 1]).splitlines()
+    assert lines[0].startswith("Multivariate t by MLq, q = 0.9: CONVERGED")
+    assert lines[-1].split()[:2] == ["mass", f"{fits.loc[0, 1, 1]:.5g}"]
+    assert len(fits[0, 0].to_pandas()) == 1
+
+
+def test_global_settings_are_left_as_they_were():
+    before = dict(jax.config.values)
+    assert mvt.fit(X).df.dtype == np.float64
+    assert jax.config.values == before
+    assert jax.numpy.ones(1).dtype == np.float32
