@@ -61,11 +61,11 @@ def _keep_compiled_code() -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
+    _keep_compiled_code()
     from mvt_jax.commands import paper, study, verify
     from mvt_jax.extras import MissingExtraError
     from mvt_jax.study import FolderError, SpecError
 
-    _keep_compiled_code()
     try:
         if options.command == "paper":
             return paper.main(options.replicates, options.seed, options.design, options.out)

@@ -125,7 +125,7 @@ def fit(
     tol, max_iter = _checked_tol(tol, defaults.default_tol(dtype)), _checked_max_iter(max_iter, defaults.MAX_ITER)
     reals = (q, q if consistent else np.ones(()), df_low, df_high, tol, init)
     *reals, init = jax.tree.map(lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf)).astype(dtype), reals)
-    dataset, settings = Dataset(x, weights, loc), Settings(*reals, max_iter, init)
+    dataset, settings = Dataset(x, weights, loc), Settings._make([*reals, max_iter, init])
 
     if not traced and n >= p:
         require_memory_for(math.prod(shape), n, p, dtype)

@@ -67,13 +67,14 @@ def score_surface(q: float = 1.0, df: float = 3.0, *, extent: float = 50.0, ax: 
         rcount=81,
         ccount=81,
     )
-    ax.set(xlabel="$x_1$", ylabel="$x_2$", zlabel="score for df", title=f"{estimator_name(q, False)}, at df = {df:g}")
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"{estimator_name(q, False)}, at df = {df:g}")
+    ax.set_zlabel("score for df", labelpad=12)
     ax.set_box_aspect(None, zoom=0.9)
     return ax
 
 
 def contours(
-    x: Any, *fits: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), columns: tuple[int, int] = (0, 1), ax: Any = None
+    x: Any, *fits: Fit, levels: Sequence[float] = (0.5, 0.8, 0.95), columns: tuple[int, int] = (0, 1), ax: Any = None
 ) -> Any:
     """Two columns of `x` `(n, p)`, with the ellipses that hold `levels` of each fit's probability.
 

@@ -145,7 +145,8 @@ class Fit:
         return "\n".join(
             [
                 f"Multivariate t by {estimator}: {Status(int(self.status)).name} after {int(self.n_iter)} steps",
-                f"df = {float(self.df):.5g}{' (fixed)' if self._fixed_df else ''}, log likelihood = {float(self.loglik):.7g}",
+                f"df = {float(self.df):.5g}{' (fixed)' if self._fixed_df else ''}, "
+                f"log likelihood = {float(self.loglik):.7g}",
                 *("  ".join(map(str.rjust, row, widths)).rstrip() for row in cells),
             ]
         )

@@ -62,7 +62,7 @@ class MultivariateT(DensityMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "MultivariateT":
         """Fit the rows of `X` `(n, p)`, with frequencies `sample_weight` `(n,)`. `y` is ignored."""
         X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
-        if np.ndim(self.q) or np.ndim(self.df):
+        if np.asarray(self.q).ndim or np.asarray(self.df).ndim:
             raise ValueError("q and df must be single values; mvt_jax.fit takes arrays of them")
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, float)

@@ -59,7 +59,7 @@ def _tagged(loop: Callable[[Array], Any]) -> Any:
         return jax.core.eval_jaxpr(traced.jaxpr, inputs, (touched * touched) & 2)
 
     results = set_xla_metadata(jax.jit(kernel)(*traced.consts), xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 @cache

@@ -56,9 +56,7 @@ def solve(
             return under_trace(method, dataset, jax.tree.map(jnp.asarray, settings))
         if isinstance(dataset.x, jax.Array):
             return solve_device_arrays(method, dataset, settings, progress)
-        solution = solve_on_host(
-            method, *jax.tree.map(np.asarray, (dataset, settings)), resources.usable_devices(), progress
-        )
+        solution = solve_on_host(method, dataset, settings, resources.usable_devices(), progress)
     if not (traced or on_device):
         return solution
     with eagerly(dtype):

@@ -5,6 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from mvt_jax.batching import resources
@@ -126,7 +127,8 @@ def require_memory_for(fits: int, n: int, p: int, dtype: Any) -> None:
 def solve_on_host(
     method: Method, dataset: Dataset, settings: Settings, devices: list[Any], progress: bool | None
 ) -> Solution:
-    """Arguments are aligned NumPy arrays. The robust start is compiled only if some fit needs it."""
+    """Arguments are aligned. The robust start is compiled only if some fit needs it."""
+    dataset, settings = jax.tree.map(np.asarray, (dataset, settings))
     data_shape = batch_shape(dataset, dataset_ranks(dataset))
     shape = np.broadcast_shapes(data_shape, batch_shape(settings, SETTINGS_RANKS))
     plan = Plan.sharing(shape, data_shape)

@@ -45,7 +45,8 @@ class Program(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _executable(program: Program, structure: Any, shapes: tuple[Any, ...], device: Any) -> Callable[..., Solution]:
-    return compile_for(program.run, structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes), device)
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    return compile_for(program.run, arguments, device)
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -50,17 +50,18 @@ def solve_for(platform: str, method: Method, dataset: Dataset, settings: Setting
 
 
 def _result_types(*leaves: Any, method: Method, structure: Any) -> list[Any]:
-    dataset, settings = structure.unflatten(leaves)
+    dataset, settings = jax.tree.unflatten(structure, leaves)
     return list(solution_of(jax.core.ShapedArray, _shape(dataset, settings), dataset.x.shape[-1], dataset.x.dtype))
 
 
 def _program(platform: str, *leaves: Array, method: Method, structure: Any) -> list[Array]:
     with jax.enable_x64(leaves[0].dtype == np.float64):
-        return list(solve_for(platform, method, *structure.unflatten(leaves)))
+        return list(solve_for(platform, method, *jax.tree.unflatten(structure, leaves)))
 
 
 def _run_now(*leaves: Any, method: Method, structure: Any) -> list[Array]:
-    return list(solve_device_arrays(method, *structure.unflatten(map(jnp.asarray, leaves)), progress=False))
+    dataset, settings = jax.tree.unflatten(structure, map(jnp.asarray, leaves))
+    return list(solve_device_arrays(method, dataset, settings, progress=False))
 
 
 _fit_p = Primitive("mvt_fit")
@@ -104,7 +105,7 @@ def solve_device_arrays(method: Method, dataset: Dataset, settings: Settings, pr
             return _solve_in_place(method, cast_dataset(dataset, settings), settings)
         # A CPU array is host memory already, and the host path spreads it over the cores.
         workers_on = devices if x.committed else resources.usable_devices()
-        solution = solve_on_host(method, *jax.tree.map(np.asarray, (dataset, settings)), workers_on, progress)
+        solution = solve_on_host(method, dataset, settings, workers_on, progress)
         if len(devices) > 1 and isinstance(x.sharding, jax.sharding.NamedSharding):
             return jax.device_put(solution, jax.sharding.NamedSharding(x.sharding.mesh, jax.sharding.PartitionSpec()))
         return jax.device_put(solution, devices[0] if x.committed else None)

@@ -54,7 +54,8 @@ def main(replicates: int, seed: int, design: str, out: Path | None) -> int:
     rows, failed = paper.published_tables(design, replicates, seed)
     say(_DESIGNS[design])
     say(
-        f"{replicates:,} replicates, seed {seed}. Each has five outliers, uniform on [35, 40]. As in the paper, MLq's q "
+        f"{replicates:,} replicates, seed {seed}. Each has five outliers, uniform on [35, 40]. "
+        "As in the paper, MLq's q "
         "is chosen by the true parameters, here from 0.88 to 0.99 for each replicate: no user can make that choice. "
         "Brackets hold Monte Carlo standard errors."
     )

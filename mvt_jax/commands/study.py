@@ -16,7 +16,8 @@ def dry_run(path: Path) -> int:
     fits = spec.replicates * len(spec.scenarios) * len(spec.estimators)
     say(f"Estimators: {', '.join(estimator.name for estimator in spec.estimators)}")
     say(
-        f"{spec.replicates:,} replicates of each scenario: {fits:,} fits, and about {stored_bytes(spec) / 1e6:,.1f} MB of disk."
+        f"{spec.replicates:,} replicates of each scenario: {fits:,} fits, "
+        f"and about {stored_bytes(spec) / 1e6:,.1f} MB of disk."
     )
     return 0
 

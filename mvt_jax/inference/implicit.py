@@ -33,7 +33,7 @@ def _solve_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Solution, S
     inputs, changes = ((dataset, tuple(settings[:4])) for dataset, settings in (primals, tangents))
     params, totals = _tangents(solution, inputs, changes)
     constant: Any = np.zeros(solution.status.shape, jax.dtypes.float0)
-    return solution, Solution(*params, constant, constant, *totals)
+    return solution, Solution._make([*params, constant, constant, *totals])
 
 
 @jax.jit

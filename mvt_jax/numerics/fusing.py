@@ -44,7 +44,9 @@ def in_one_block(function: Callable[[], Result]) -> Result:
 
     # Stage 0 is empty, 1 holds inputs and 2 holds results.
     operands = [lax.iota(jnp.int32, 2), *(lax.broadcast(value, (2,)) for value in inputs + _zeros(types))]
-    return jax.tree.structure(types).unflatten(lax.reduce(operands, _zeros(operands), combine, [0])[1 + len(inputs) :])
+    return jax.tree.unflatten(
+        jax.tree.structure(types), lax.reduce(operands, _zeros(operands), combine, [0])[1 + len(inputs) :]
+    )
 
 
 def mapped_sums(function: Callable[..., Result], *rows: Any) -> Result:
@@ -61,7 +63,7 @@ def mapped_sums(function: Callable[..., Result], *rows: Any) -> Result:
 
     operands = in_blocks(jnp.broadcast_arrays(jnp.asarray(True), *inputs, *_zeros(types)))
     sums = lax.reduce(operands, _zeros(operands), combine, [operands[0].ndim - 1])[1 + len(inputs) :]
-    return jax.tree.structure(types).unflatten(row_sums(sums) if sums[0].ndim else sums)
+    return jax.tree.unflatten(jax.tree.structure(types), row_sums(sums) if sums[0].ndim else sums)
 
 
 @jax.custom_batching.custom_vmap

@@ -28,7 +28,7 @@ def row_sums(terms: Any) -> Any:
     operands = in_blocks([*whole, jnp.zeros_like(whole[0])])
     zeros = [jnp.zeros((), operand.dtype) for operand in operands]
     *sums, nothing = lax.reduce(operands, zeros, lambda a, b: list(map(lax.add, a, b)), [operands[0].ndim - 1])
-    totals = structure.unflatten([total + nothing for total in sums])
+    totals = jax.tree.unflatten(structure, [total + nothing for total in sums])
     return row_sums(totals) if nothing.ndim == whole[0].ndim else totals
 
 

@@ -28,7 +28,7 @@ def packed_while_loop(condition: Callable[[Tree], Array], body: Callable[[Tree],
 
     def unpack(carry: tuple[Array, list[Array]]) -> Tree:
         floats, others = (carry[0][k] for k in range(len(carry[0]))), iter(carry[1])
-        return structure.unflatten([next(floats if packs else others) for packs in is_float])
+        return jax.tree.unflatten(structure, [next(floats if packs else others) for packs in is_float])
 
     return unpack(
         lax.while_loop(lambda carry: condition(unpack(carry)), lambda carry: pack(body(unpack(carry))), pack(start))

@@ -1,5 +1,6 @@
 """The accelerated iteration: Newton steps, with the EM step whenever one lowers the objective."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from mvt_jax.solvers.directions import (
 )
 from mvt_jax.solvers.frame import Move, Point, Rows, moved, narrowness
 from mvt_jax.solvers.newton import Region
-from mvt_jax.solvers.secant import Memory, corrected
+from mvt_jax.solvers.secant import Memory, corrected, remembered
 from mvt_jax.solvers.status import RUNNING, Status
 from mvt_jax.solvers.survey import Survey, gather, has_full_hessian, least_power, survey
 
@@ -80,7 +81,7 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
             (state.best, state.height, state.fallback),
         )
         # EM goes further than the radius allows when the scatter is far too small or far out of shape.
-        use_em = ~accepted | (algebra.trace(fallback.scatter) > algebra.p * np.exp(_MOST_RADIUS).item())
+        use_em = ~accepted | (algebra.trace(fallback.scatter) > algebra.p * math.exp(_MOST_RADIUS))
         if state.memory is not None:
             use_em |= algebra.inner(block.step.shape, block.step.shape) > 1
         trial = moved(best, select(use_em, fallback, to_move(direction, region, algebra)), algebra)
@@ -100,7 +101,7 @@ def climb(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra,
         status = jnp.where(steps >= goal.max_steps, Status.MAX_ITER, RUNNING)
         status = jnp.where(collapsed, Status.COLLAPSED, jnp.where(converged, Status.CONVERGED, status))
         radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
-        memory = state.memory and Memory(block.gradient, block.step, direction.step, newton)
+        memory = state.memory and remembered(block, direction.step, newton)
         return Climb(
             best,
             height,

@@ -22,6 +22,11 @@ class Memory(NamedTuple):
     usable: Array
 
 
+def remembered(block: Direction, taken: Tangent, usable: Array) -> Memory:
+    assert block.gradient is not None
+    return Memory(block.gradient, block.step, taken, usable)
+
+
 def corrected(direction: Direction, memory: Memory, algebra: Algebra) -> Direction:
     def dot(a: Tangent, b: Tangent) -> Array:
         return algebra.inner(a.loc, b.loc) + algebra.inner(a.shape, b.shape) + a.scale * b.scale + a.log_eta * b.log_eta

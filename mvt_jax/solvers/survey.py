@@ -64,10 +64,10 @@ def gather(rows: Rows, point: Point, power: Array, algebra: Algebra) -> Any:
         outer_slope = outer * radial.decay_slope
         cross = inner * (p - pull * radial.damped - (power * pull) * radial.decay_slope)
 
-        values = {(): s}
+        values: dict[Monomial, Array] = {(): s}
         if has_full_hessian(algebra):
             values = {monomial: reduce(jnp.multiply, (z[j] for j in monomial)) for monomial in monomials(p)}
-        squares = {
+        squares: dict[Monomial, Array] = {
             tuple(sorted(a + b)): (inner * values[a]) * (radial.damping * values[b])
             for a, b in combinations_with_replacement(values, 2)
         }

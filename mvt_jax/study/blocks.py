@@ -82,7 +82,7 @@ def _block_program(spec: Spec, scenario: Scenario, size: int, device: Any) -> Ca
 
 @lru_cache(maxsize=64)
 def _simulator(shapes: Shapes, size: int, at_once: int, types: Any, structure: Any, device: Any) -> Callable[..., Any]:
-    return compile_for(partial(replicates, shapes, size, at_once), structure.unflatten(types), device)
+    return compile_for(partial(replicates, shapes, size, at_once), jax.tree.unflatten(structure, types), device)
 
 
 def simulate(spec: Spec, scenario: Scenario, first: int, size: int, device: Any) -> np.ndarray:
@@ -91,7 +91,9 @@ def simulate(spec: Spec, scenario: Scenario, first: int, size: int, device: Any)
     at_once = 2 ** max(0, (_CACHED_NUMBERS // (scenario.rows * scenario.p)).bit_length() - 1)
     with eagerly(spec.dtype):
         types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        return np.asarray(_simulator(shapes, size, at_once, types, structure, device)(*structure.unflatten(leaves)))
+        return np.asarray(
+            _simulator(shapes, size, at_once, types, structure, device)(*jax.tree.unflatten(structure, leaves))
+        )
 
 
 def narrowed(spec: Spec, block: Block) -> Spec:

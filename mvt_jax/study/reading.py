@@ -9,8 +9,6 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 MOST_BYTES = 2**20
 _MOST_NAME_LENGTH = 100
 
@@ -58,9 +56,13 @@ def table(value: Any, where: str, allowed: Collection[str], required: Collection
     return value
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or bool(getattr(value, "shape", ()))
+
+
 def axis(value: Any, where: str) -> list[Any]:
     """One value, or a list of them."""
-    values = list(value) if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) else [value]
+    values = list(value) if _is_list(value) else [value]
     if not values:
         raise SpecError(f"{where} is an empty list; give it at least one value")
     return values
@@ -86,7 +88,7 @@ def count(value: Any, where: str, least: int, most: int) -> int:
 
 def numbers_in(value: Any, where: str, depth: int = 2) -> Any:
     """A number, or nested tuples of numbers."""
-    if depth and (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+    if depth and _is_list(value):
         return tuple(numbers_in(item, where, depth - 1) for item in value)
     return number(value, where, infinite=True)
 
@@ -94,7 +96,7 @@ def numbers_in(value: Any, where: str, depth: int = 2) -> Any:
 def vector(value: Any, where: str, p: int) -> tuple[float, ...]:
     """p numbers, or one for them all."""
     values = [number(item, where) for item in axis(value, where)]
-    if np.ndim(value) and len(values) != p:
+    if _is_list(value) and len(values) != p:
         raise SpecError(f"{where} must be a number or a list of {p}, but has {len(values)} entries")
     return tuple(values * (p // len(values)))
 

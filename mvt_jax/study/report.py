@@ -124,8 +124,9 @@ def report_html(manifest: Mapping[str, Any], result: Result) -> str:
     parts = [
         f"<!doctype html><html lang=en><meta charset=utf-8><title>Monte Carlo study</title><style>{_STYLE}</style>",
         "<meta name=viewport content='width=device-width, initial-scale=1'><h1>Monte Carlo study</h1>",
-        f"<p>{manifest['replicates']:,} replicates of each of {len(labels):,} scenarios, in {design['dtype']}, with seed "
-        f"{design['seed']}. {failures:,.0f} fits failed. Each measure uses the fits that converged. Bars are 95% Monte "
+        f"<p>{manifest['replicates']:,} replicates of each of {len(labels):,} scenarios, in {design['dtype']}, "
+        f"with seed {design['seed']}. {failures:,.0f} fits failed. "
+        "Each measure uses the fits that converged. Bars are 95% Monte "
         "Carlo intervals, and brackets hold Monte Carlo standard errors. Differences are paired with the reference, "
         f"<b>{escape(design['reference'])}</b>. summary.csv has every figure in full.</p><h2>Overview</h2>",
     ]

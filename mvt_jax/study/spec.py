@@ -117,7 +117,7 @@ def _scenarios(data: Any, outliers: Any) -> tuple[Scenario, ...]:
         truth = _t_params(keys, df, where)
         for size, amount in product(sizes, amounts):
             n, p = reading.count(size, "data.n", 1, MOST_NUMBERS), len(truth.loc)
-            scenario = Scenario(case, n, truth, amount and _outliers(*amount, n, p), generator)
+            scenario = Scenario(case, n, truth, amount and _outliers(amount, n, p), generator)
             reading.count(scenario.rows * p, "the number of values in a dataset", 1, MOST_NUMBERS)
             scenarios.append(scenario)
     return tuple(dict.fromkeys(scenarios))
@@ -139,7 +139,8 @@ def _outlier_amounts(outliers: Any) -> Iterator[tuple[Mapping[str, Any], str, An
     _check_distinct([str(keys.get("name")) for keys in tables], "outliers")
 
 
-def _outliers(keys: Mapping[str, Any], where: str, amount: Any, n: int, p: int) -> Outliers | None:
+def _outliers(entry: tuple[Mapping[str, Any], str, Any], n: int, p: int) -> Outliers | None:
+    keys, where, amount = entry
     kinds = [kind for kind, needed in _OUTLIER_KINDS.items() if any(key in keys for key in needed)]
     if len(kinds) != 1:
         raise SpecError(f"{where} needs one source: low and high; or point; or loc, scatter and df")
