@@ -8,7 +8,7 @@ import mvt_jax as mvt
 
 stars = np.loadtxt(Path(__file__).parents[1] / "tests" / "data" / "stars.csv", delimiter=",", skiprows=1)
 
-for q in (1.0, 0.75):
+for q in (1.0, 0.85):
     fit = mvt.fit(stars, q=q, consistent=True)
     errors = mvt.standard_errors(fit, stars)
     print(fit)

@@ -69,7 +69,7 @@ def score_surface(q: float = 1.0, df: float = 3.0, *, extent: float = 50.0, ax: 
     )
     ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"{estimator_name(q, False)}, at df = {df:g}")
     ax.set_zlabel("score for df", labelpad=12)
-    ax.set_box_aspect(None, zoom=0.9)
+    ax.set_box_aspect(None, zoom=0.82)
     return ax
 
 
@@ -152,7 +152,9 @@ def estimates_against_q(
     ax.plot(
         values, np.where(path.converged, estimate, np.nan), marker=".", label="consistent MLq" if consistent else "MLq"
     )
-    ax.set(xlabel="q", ylabel=parameter, yscale="log" if parameter == "df" else "linear")
+    ax.set(xlabel="q", ylabel=parameter)
+    if parameter == "df" and np.nanmax(estimate, initial=0) > 30:
+        ax.set_yscale("log")
     ax.legend()
     return ax
 

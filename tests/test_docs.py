@@ -35,7 +35,7 @@ def sandbox(tmp_path, monkeypatch):
 def test_each_public_name_has_an_example_that_runs(name):
     data = {"loc": [2, 1], "scatter": np.eye(2), "df": 3, "n": 200}
     spec = {"replicates": 100, "data": data, "estimators": [{"name": "ML"}]}
-    names = {"mvt": mvt, "np": np, "jax": jax, "x": [2, 1] + draws(200, 2), "spec": spec}
+    names = {"mvt": mvt, "np": np, "jax": jax, "x": draws(200, 2) + np.array([2, 1]), "spec": spec}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert (failed, attempted > 0) == (0, True)

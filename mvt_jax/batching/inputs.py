@@ -30,6 +30,8 @@ def _object_array(parts: list[Any]) -> np.ndarray:
 
 def read_rows(x: Any) -> Any:
     """An array `(..., n, p)`, or for a list of datasets an object array of `(n, p)` arrays."""
+    if isinstance(x, list) and not x:
+        return np.empty((0, 0, 1))
     if is_list_of_datasets(x):
         parts = [as_numeric(part, f"x[{number}]") for number, part in enumerate(x)]
         for number, part in enumerate(parts):

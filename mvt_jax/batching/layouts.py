@@ -75,10 +75,8 @@ def one_by_one(
     return as_single_kernel(loop) if p <= _MOST_LOOP_P else loop(jnp.int32(0))
 
 
-def side_by_side(
-    method: Method, dataset: Dataset, settings: Settings, plan: Plan, most: int, live: Any = None
-) -> Solution:
-    """One loop over a large chunk. Fits past the first `live` are padding.
+def side_by_side(method: Method, dataset: Dataset, settings: Settings, plan: Plan, most: int) -> Solution:
+    """One loop over a large chunk.
 
     All fits wait for the slowest. So after a fixed number of steps, the few that are slow or that
     need the robust start are regrouped into a small chunk of their own.
@@ -103,8 +101,6 @@ def side_by_side(
     pending = needs_second_attempt(results.status) | (
         (results.status == Status.MAX_ITER) & (results.n_iter >= _STEPS_TOGETHER)
     )
-    if live is not None:
-        pending &= jnp.arange(plan.fits) < live
     return lax.while_loop(lambda state: state[0].any(), regroup, (pending, results))[1]
 
 

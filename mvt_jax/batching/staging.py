@@ -34,7 +34,7 @@ class Program(NamedTuple):
         if self.padded and self.attempt is None:
             dataset = with_row_count(dataset, lengths)
         if self.attempt is None:
-            return side_by_side(self.method, dataset, settings, Plan.plain((self.fits,)), self.fits, counts[0])
+            return side_by_side(self.method, dataset, settings, Plan.plain((self.fits,)), self.fits)
 
         def arguments(number: Array, fit: Array) -> tuple[Dataset, Settings]:
             one = jax.tree.map(lambda leaf: leaf[number], dataset)

@@ -33,7 +33,7 @@ _HEADINGS = {
     "mse_difference": "MSE less reference",
 }
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; max-width: 92rem; margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% } pre, .scroll { overflow-x: auto } h3 { margin-bottom: .3rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap } small { color: #666 }
@@ -125,7 +125,7 @@ def report_html(manifest: Mapping[str, Any], result: Result) -> str:
         f"<!doctype html><html lang=en><meta charset=utf-8><title>Monte Carlo study</title><style>{_STYLE}</style>",
         "<meta name=viewport content='width=device-width, initial-scale=1'><h1>Monte Carlo study</h1>",
         f"<p>{manifest['replicates']:,} replicates of each of {len(labels):,} scenarios, in {design['dtype']}, "
-        f"with seed {design['seed']}. {failures:,.0f} fits failed. "
+        f"with seed {design['seed']}. Failed fits: {failures:,.0f}. "
         "Each measure uses the fits that converged. Bars are 95% Monte "
         "Carlo intervals, and brackets hold Monte Carlo standard errors. Differences are paired with the reference, "
         f"<b>{escape(design['reference'])}</b>. summary.csv has every figure in full.</p><h2>Overview</h2>",

@@ -45,7 +45,7 @@ def test_every_argument_broadcasts():
 def test_an_empty_batch():
     fit = mvt.fit(np.empty((0, 200, 2)), q=[[1], [0.9]])
     assert (fit.scatter.shape, fit.converged.shape) == ((2, 0, 2, 2), (2, 0))
-    assert mvt.fit(np.empty((0, 200, 2)), q="auto").q.shape == (0,)
+    assert mvt.fit(np.empty((0, 200, 2)), q="auto").q.shape == mvt.fit([]).df.shape == (0,)
 
 
 def test_a_new_q_batch_size_or_nearby_n_compiles_nothing(compilations):

@@ -64,6 +64,25 @@ def test_the_gpu_layout_gives_the_same_fits_on_a_cpu(p, chunk, monkeypatch):
 
 
 @pytest.mark.slow
+@failures_expected
+def test_the_gpu_layout_gives_the_same_fits_from_host_memory(monkeypatch):
+    x = awkward(2)
+    want = mvt.fit(x, q=[[1], [0.9]])
+    monkeypatch.setattr(layouts.Method, "runs_one_by_one", lambda *_: False)
+    assert_same_outcomes(mvt.fit(x, q=[[1], [0.9]]), want, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_traced_list_with_every_optional_argument():
+    parts = [draws(200, 2), draws(150, 2)]
+    parts[1][3] = np.nan
+    arguments = {"loc": np.zeros(2), "init": mvt.Params(np.zeros(2), np.eye(2), 5.0), "q": 0.9, "max_iter": 50}
+    got = jax.jit(lambda parts, arguments: mvt.fit(parts, nan_policy="omit", **arguments))(parts, arguments)
+    assert_same(got, mvt.fit([parts[0], np.delete(parts[1], 3, 0)], loc=0, q=0.9))
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_packed_gpu_loop_gives_the_same_fit():
     x = draws(200, 3)
