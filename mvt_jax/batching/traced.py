@@ -55,8 +55,15 @@ def _result_types(*leaves: Any, method: Method, structure: Any) -> list[Any]:
 
 
 def _program(platform: str, *leaves: Array, method: Method, structure: Any) -> list[Array]:
-    with jax.enable_x64(leaves[0].dtype == np.float64):
+    with jax.enable_x64(leaves[0].dtype == np.float64), jax.disable_jit(False):
         return list(solve_for(platform, method, *jax.tree.unflatten(structure, leaves)))
+
+
+def _lower_for_cpu(context: Any, *leaves: Any, **parameters: Any) -> Any:
+    """A loop over datasets cannot be split between devices, so a sharded program runs them side by side."""
+    sharded = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    program = partial(_program, "accelerator" if sharded else "cpu")
+    return mlir.lower_fun(program, multiple_results=True)(context, *leaves, **parameters)
 
 
 def _run_now(*leaves: Any, method: Method, structure: Any) -> list[Array]:
@@ -69,7 +76,7 @@ _fit_p.multiple_results = True
 _fit_p.def_abstract_eval(_result_types)
 _fit_p.def_impl(_run_now)
 mlir.register_lowering(_fit_p, mlir.lower_fun(partial(_program, "accelerator"), multiple_results=True))
-mlir.register_lowering(_fit_p, mlir.lower_fun(partial(_program, "cpu"), multiple_results=True), platform="cpu")
+mlir.register_lowering(_fit_p, _lower_for_cpu, platform="cpu")
 
 
 @cache

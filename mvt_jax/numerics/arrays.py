@@ -86,7 +86,7 @@ def working_dtype(data: Any, traced: bool = False) -> np.dtype:
 @contextmanager
 def eagerly(dtype: Any) -> Iterator[None]:
     """Compute at once in `dtype`, whatever JAX's settings and whatever is being traced around us."""
-    with jax.enable_x64(np.dtype(dtype) == np.float64), jax.core.eval_context():
+    with jax.enable_x64(np.dtype(dtype) == np.float64), jax.disable_jit(False), jax.core.eval_context():
         yield
 
 

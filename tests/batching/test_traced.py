@@ -10,7 +10,7 @@ from mvt_jax.batching import layouts, resources, traced
 from mvt_jax.numerics.algebra import ScalarAlgebra
 from mvt_jax.solvers.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings
-from tests.helpers import assert_same, draws, error, failures_expected, slow
+from tests.helpers import assert_same, draws, error, failures_expected, run_python, slow
 
 
 def awkward(p, n=200):
@@ -101,3 +101,26 @@ def test_fit_lowers_for_cuda_without_libraries_callbacks_or_tf32(p):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert all("HIGHEST" in product for product in products)
     assert bool(products or re.search(r"stablehlo\.cholesky|cusolver|triangular_solve", text)) == (p > 4)
+
+
+@pytest.mark.slow
+def test_sharded_arrays_under_jit_and_shard_map():
+    output = run_python("""
+        import jax, numpy as np
+        jax.config.update("jax_num_cpu_devices", 2)
+        import mvt_jax as mvt
+        from tests.helpers import draws
+
+        mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("batch",)), jax.P("batch")
+        x = jax.device_put(draws(4, 200, 2), jax.sharding.NamedSharding(mesh, split))
+        df = lambda x: mvt.fit(x).df
+        for run in (jax.jit(df), jax.jit(jax.shard_map(df, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))):
+            print(*run(x).tolist())
+    """)
+    np.testing.assert_allclose(np.loadtxt(output.splitlines()), [mvt.fit(draws(4, 200, 2)).df] * 2, rtol=1e-4)
+
+
+def test_disabling_jit_does_not_unroll_the_solver():
+    x = draws(100, 2)
+    with jax.disable_jit():
+        assert_same(mvt.fit(x), mvt.fit(np.tile(x, (2, 1))), 1e-10)
