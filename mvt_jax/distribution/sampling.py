@@ -53,7 +53,12 @@ def draw(key: Array, params: Params, shape: tuple[int, ...]) -> Float[Array, "*s
         spread = jnp.stack([sum(row[1:], row[0]) for row in terms], -1)
     else:
         stacked = jnp.stack([radius * cos, radius * sin], 1).reshape(2 * pairs, *shape)[:p]
-        spread = jnp.einsum("...ij,j...->...i", factor, stacked, precision=lax.Precision.HIGHEST)
+        rows = jnp.moveaxis(stacked, 0, -1)
+        # XLA's GPU compiler can fail on this tall product, and a fused sum serves as well there.
+        spread = lax.platform_dependent(
+            cpu=lambda: jnp.einsum("...ij,...j->...i", factor, rows),
+            default=lambda: (jnp.broadcast_to(factor, (*shape, p, p)) * rows[..., None, :]).sum(-1),
+        )
     return jnp.broadcast_to(loc, spread.shape) + spread
 
 

@@ -59,9 +59,12 @@ class LibraryAlgebra:
         return a[:, None] * b[None, :]
 
     def product(self, matrix: Small, other: Small) -> Small:
-        # Without this a GPU multiplies float32 in TF32, with 10 bits of mantissa.
         if other.ndim == 1:
             return row_sums(matrix * other[None, :])
+        # Under vmap this gives both a batch axis: XLA's GPU compiler can fail when only one has it.
+        either = matrix[0, 0] > other[0, 0]
+        matrix, other = jnp.where(either, matrix, matrix), jnp.where(either, other, other)
+        # Without the precision a GPU multiplies float32 in TF32, with 10 bits of mantissa.
         return jnp.matmul(matrix, other, precision=lax.Precision.HIGHEST)
 
     def inner(self, a: Small, b: Small) -> Array:
