@@ -43,10 +43,10 @@ def test_each_public_name_has_an_example_that_runs(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
 )
 def test_the_code_of_each_page_runs(page, capsys):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)), {})
     assert capsys.readouterr().out
 
 
@@ -62,8 +62,8 @@ def test_each_example_runs(script, expected, capsys):
 
 def test_links_resolve_and_the_reference_is_complete():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert Path(page.parent, target).exists(), (page.name, target)
-    reference = (ROOT / "docs" / "reference.md").read_text()
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert [name for name in PUBLIC if not re.search(rf"[`.]{name}\b", reference)] == []
     assert sorted(mvt._HOMES) == mvt.__all__
