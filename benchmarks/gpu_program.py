@@ -18,6 +18,7 @@ from jax.experimental import topologies
 
 import mvt_jax as mvt
 from benchmarks.common import print_table
+from mvt_jax.batching.compiler import single_device_sharding
 from mvt_jax.study.blocks import block_estimates
 from mvt_jax.study.spec import parse
 
@@ -57,7 +58,7 @@ def size_of(p: int) -> tuple[int, int]:
 
 def compiled_for_h100(function: Callable[..., Any], argument: jax.ShapeDtypeStruct) -> Any:
     device = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices[0]
-    return jax.jit(function).lower(argument.update(sharding=jax.sharding.SingleDeviceSharding(device))).compile()
+    return jax.jit(function).lower(argument.update(sharding=single_device_sharding(device))).compile()
 
 
 def step_kernels(text: str, datasets: int, n: int) -> tuple[int, int]:

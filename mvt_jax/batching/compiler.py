@@ -79,8 +79,13 @@ def as_single_kernel(loop: Callable[[Array], Any]) -> Any:
     return _tagged(loop) if single_kernel_works() else loop(jnp.int32(0))
 
 
+def single_device_sharding(device: Any) -> Any:
+    """JAX 0.12 deprecates the class that JAX 0.10 needs."""
+    return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
+
+
 def compile_for(function: Callable[..., Any], arguments: Any, device: Any) -> Callable[..., Any]:
     """An executable for arguments of these shapes on this device."""
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = single_device_sharding(device)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     return jax.jit(function).lower(*shapes).compile(cpu_options() if device.platform == "cpu" else None)

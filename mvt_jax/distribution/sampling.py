@@ -8,6 +8,7 @@ degrees of freedom. So each pair takes two uniforms, and no gamma variate is nee
 import operator
 from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -17,8 +18,10 @@ from jaxtyping import Float
 
 from mvt_jax.distribution.params import Params, checked_params
 from mvt_jax.distribution.radial import least_eta
+from mvt_jax.numerics.algebra import ScalarAlgebra
 from mvt_jax.numerics.arrays import broadcast_batches
 from mvt_jax.numerics.elementary import cos_and_sin, exp_and_expm1, is_double, log
+from mvt_jax.numerics.grid import Grid
 
 _MOST_UNROLLED = 8
 
@@ -37,22 +40,27 @@ def draw(key: Array, params: Params, shape: tuple[int, ...]) -> Float[Array, "*s
     pairs = (p + 1) // 2
     uniforms = open_uniform(key, (2, pairs, *shape), dtype)
     eta = jnp.where(df > 0, jnp.maximum(1 / df, least_eta(dtype) ** 2), jnp.nan)
-    eta = jnp.broadcast_to(eta, (1, *shape))
-    earlier = 2 * lax.broadcasted_iota(dtype, (pairs, *shape), 0)
+    eta = jnp.broadcast_to(eta, shape)
 
-    # Each pair adds `growth` to log(1 + s / df), where s is the squared length so far.
-    growth = jnp.abs(log(uniforms[0])) * (2 * eta / (1 + earlier * eta))
-    share = -exp_and_expm1(-growth)[1]
-    radius = jnp.exp((jnp.cumsum(growth, 0) if pairs > 1 else growth) / 2) * jnp.sqrt(share / eta)
-    cos, sin = cos_and_sin(uniforms[1] - 0.5)
+    def growth(uniform: Array, earlier: Any) -> Array:
+        """What a pair adds to log(1 + s / df), where s is the squared length of `earlier` coordinates."""
+        return jnp.abs(log(uniform)) * (2 * eta / (1 + earlier * eta))
 
-    factor = jnp.linalg.cholesky(scatter)
+    def pair(own: Array, total: Array, uniform: Array) -> list[Array]:
+        radius = jnp.exp(total / 2) * jnp.sqrt(-exp_and_expm1(-own)[1] / eta)
+        return [radius * part for part in cos_and_sin(uniform - 0.5)]
+
     if p <= _MOST_UNROLLED:
-        z = [radius[j // 2] * (sin if j % 2 else cos)[j // 2] for j in range(p)]
-        terms = [[jnp.broadcast_to(factor[..., i, j], shape) * z[j] for j in range(i + 1)] for i in range(p)]
-        spread = jnp.stack([sum(row[1:], row[0]) for row in terms], -1)
+        growths = [growth(uniforms[0, k], 2 * k) for k in range(pairs)]
+        z = [part for k, total in enumerate(accumulate(growths)) for part in pair(growths[k], total, uniforms[1, k])]
+        algebra = ScalarAlgebra(p)
+        lower = algebra.cholesky(Grid.matrix(p, lambda i, j: scatter[..., i, j]))
+        lower = jax.tree.map(lambda entry: jnp.broadcast_to(entry, shape), lower)
+        spread = jnp.stack(algebra.product(lower, Grid.vector(z[:p])).entries, -1)
     else:
-        stacked = jnp.stack([radius * cos, radius * sin], 1).reshape(2 * pairs, *shape)[:p]
+        every = jax.vmap(growth)(uniforms[0], 2 * jnp.arange(pairs, dtype=dtype))
+        factor = jnp.linalg.cholesky(scatter)
+        stacked = jnp.stack(jax.vmap(pair)(every, jnp.cumsum(every, 0), uniforms[1]), 1).reshape(2 * pairs, *shape)[:p]
         rows = jnp.moveaxis(stacked, 0, -1)
         # XLA's GPU compiler can fail on this tall product, and a fused sum serves as well there.
         spread = lax.platform_dependent(

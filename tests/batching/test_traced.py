@@ -114,8 +114,8 @@ def test_sharded_arrays_under_jit_and_shard_map():
         mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("batch",)), jax.P("batch")
         x = jax.device_put(draws(4, 200, 2), jax.sharding.NamedSharding(mesh, split))
         df = lambda x: mvt.fit(x).df
-        for run in (jax.jit(df), jax.jit(jax.shard_map(df, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))):
-            print(*run(x).tolist())
+        for run in (df, jax.shard_map(df, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)):
+            print(*jax.jit(run)(x).tolist())
     """)
     np.testing.assert_allclose(np.loadtxt(output.splitlines()), [mvt.fit(draws(4, 200, 2)).df] * 2, rtol=1e-4)
 
