@@ -121,25 +121,25 @@ def compare(title: str, x: np.ndarray, others: list[Contender], **arguments: Any
     default = Contender("mvt_jax", partial(ours, **arguments), len(x))
     first_calls = {each.name: seconds(partial(each.run, x[: each.datasets], 1e-6)) for each in [default, *others]}
     want = mvt.fit(x[:CHECKED], tol=1e-12, **arguments).params
-    found, runs = {}, {}
+    found, runs, alone = {}, {}, {}
     for each in [default, *others]:
         sample = x[: each.datasets if "vmap" in each.name else 2 * CHECKED]
         tol, found[each.name] = loosest(partial(each.run, sample), want)
-        runs[each.name, "batch"] = partial(each.run, x[: each.datasets], tol)
-        runs[each.name, "single"] = partial(each.run, x[:1], tol)
+        runs[each.name] = partial(each.run, x[: each.datasets], tol)
+        alone[each.name] = median_seconds({0: partial(each.run, x[:1], tol)}, 15)[0]
     took = median_seconds(runs)
 
-    rows, best = [], len(x) / took[default.name, "batch"]
+    rows, best = [], len(x) / took[default.name]
     for name, _, datasets in [default, *others]:
-        rate, compiling = datasets / took[name, "batch"], first_calls[name] - took[name, "batch"]
-        compiled = f"{compiling:.1f}" if "mvt_jax" in name or "vmap" in name else ""
+        rate, compiling = datasets / took[name], first_calls[name] - took[name]
+        compiled = f"{compiling:.1f}" if ("mvt_jax" in name or "vmap" in name) and compiling > 0.5 else ""
         rows.append(
             [
                 name,
                 f"{rate:,.0f}",
                 f"{best / rate:,.0f}",
                 f"{found[name]:.0e}",
-                f"{1e3 * took[name, 'single']:.1f}",
+                f"{1e3 * alone[name]:.1f}",
                 compiled,
             ]
         )

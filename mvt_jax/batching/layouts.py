@@ -10,7 +10,7 @@ from jax import Array, lax
 from mvt_jax.batching.compiler import as_single_kernel
 from mvt_jax.batching.mapping import map_fits, map_in_chunks
 from mvt_jax.batching.plan import Plan
-from mvt_jax.numerics.algebra import LibraryAlgebra, LoopAlgebra, ScalarAlgebra
+from mvt_jax.numerics.algebra import Algebra, LibraryAlgebra, LoopAlgebra, MixedAlgebra, ScalarAlgebra
 from mvt_jax.solvers.accelerated import Accelerated, Prepared, needs_second_attempt
 from mvt_jax.solvers.em import em
 from mvt_jax.solvers.lbfgs import lbfgs
@@ -23,6 +23,7 @@ PLAIN_CPU_CHUNK = 16  # "em" and "lbfgs" wait for the slowest fit of a chunk
 _MOST_CPU_SCALAR_P = 3
 _MOST_SCALAR_P = 4
 _MOST_LOOP_P = 16
+_MOST_MIXED_P = 128
 _STEPS_TOGETHER = 24
 _REGROUPED_SHARE = 32
 
@@ -39,6 +40,14 @@ class Method(NamedTuple):
         return platform == "cpu" and self.name not in PLAIN_METHODS
 
 
+def _cpu_algebra(p: int) -> Algebra:
+    if p <= _MOST_CPU_SCALAR_P:
+        return ScalarAlgebra(p, force_blocks=True)
+    if p <= _MOST_LOOP_P:
+        return LoopAlgebra(p)
+    return MixedAlgebra(p) if p <= _MOST_MIXED_P else LibraryAlgebra(p)
+
+
 def one_by_one(
     method: Method,
     attempt: Attempt,
@@ -52,10 +61,7 @@ def one_by_one(
     `arguments(dataset number, fit number)` gives one fit's arguments.
     """
     p = results.loc.shape[-1]
-    algebra = LoopAlgebra(p) if p <= _MOST_LOOP_P else LibraryAlgebra(p)
-    if p <= _MOST_CPU_SCALAR_P:
-        algebra = ScalarAlgebra(p, force_blocks=True)
-    solver = Accelerated(algebra, method.omit_nonfinite)
+    solver = Accelerated(_cpu_algebra(p), method.omit_nonfinite)
 
     def fit_dataset(number: Array, results: Solution) -> Solution:
         first = number * variants

@@ -1,7 +1,7 @@
-"""The same p x p algebra in three forms, each the fastest for some p.
+"""The same p x p algebra in four forms, each the fastest for some p.
 
-`LibraryAlgebra` calls matrix products and LAPACK or cuSOLVER. `LoopAlgebra` and `ScalarAlgebra`
-call no library, so XLA can fuse them. Data are laid out (p, n).
+`LibraryAlgebra` and `MixedAlgebra` call matrix products and LAPACK or cuSOLVER. `LoopAlgebra` and
+`ScalarAlgebra` call no library, so XLA can fuse them. Data are laid out (p, n).
 """
 
 from collections.abc import Callable
@@ -109,7 +109,21 @@ class LibraryAlgebra:
 
 
 @dataclass(frozen=True)
-class LoopAlgebra(LibraryAlgebra):
+class MixedAlgebra(LibraryAlgebra):
+    """OpenBLAS starts threads for even a small triangular solve, and they spin on cores that other fits need."""
+
+    def invert_lower(self, lower: Small) -> Small:
+        index = jnp.arange(self.p)
+
+        def substitute(j: Array, inverse: Array) -> Array:
+            row = inverse[j] / lower[j, j]
+            return jnp.where((index == j)[:, None], row[None, :], inverse - self.outer(lower[:, j], row))
+
+        return lax.fori_loop(0, self.p, substitute, self.identity(lower.dtype))
+
+
+@dataclass(frozen=True)
+class LoopAlgebra(MixedAlgebra):
     """Small matrices are arrays, and each operation is a loop over their rows."""
 
     def product(self, matrix: Small, other: Small) -> Small:
@@ -127,15 +141,6 @@ class LoopAlgebra(LibraryAlgebra):
             return rest - self.outer(row, row), lax.dynamic_update_index_in_dim(upper, row, j, 0)
 
         return lax.fori_loop(0, self.p, eliminate, (matrix, jnp.zeros_like(matrix)))[1].T
-
-    def invert_lower(self, lower: Small) -> Small:
-        index = jnp.arange(self.p)
-
-        def substitute(j: Array, inverse: Array) -> Array:
-            row = inverse[j] / lower[j, j]
-            return jnp.where((index == j)[:, None], row[None, :], inverse - self.outer(lower[:, j], row))
-
-        return lax.fori_loop(0, self.p, substitute, self.identity(lower.dtype))
 
     def across_columns(self, combine: Callable[[Array, Array], Array], data: Array) -> Array:
         return reduce(combine, [data[j] for j in range(self.p)])

@@ -4,14 +4,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mvt_jax.numerics.algebra import LibraryAlgebra, LoopAlgebra, ScalarAlgebra
+from mvt_jax.numerics.algebra import LibraryAlgebra, LoopAlgebra, MixedAlgebra, ScalarAlgebra
 from mvt_jax.numerics.sums import row_sums, weighted_median
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize(
-    "algebra", [LibraryAlgebra(4), LoopAlgebra(4), ScalarAlgebra(4), ScalarAlgebra(4, True)], ids=repr
+    "algebra", [LibraryAlgebra(4), MixedAlgebra(4), LoopAlgebra(4), ScalarAlgebra(4), ScalarAlgebra(4, True)], ids=repr
 )
 @pytest.mark.parametrize("n", [37, 16384])
 def test_each_form_matches_numpy(algebra, n):
