@@ -71,8 +71,12 @@ def _all_estimates(spec: Spec, scenario: Scenario, x: Any) -> list[Estimates]:
 
 def block_estimates(spec: Spec, scenario: Scenario, first: Any, size: int) -> list[Estimates]:
     """A whole block as one traceable function, from which nothing but estimates leaves the device."""
+    from jax.experimental.layout import Layout, with_layout_constraint  # a CPU study does without it
+
     shapes, values = simulation(spec.seed, scenario, spec.dtype)
-    return _all_estimates(spec, scenario, replicates(shapes, size, size, first, *jax.tree.map(jnp.asarray, values)))
+    x = replicates(shapes, size, size, first, *jax.tree.map(jnp.asarray, values))
+    # With the data stored column by column, as the solver reads them, XLA holds fewer arrays of their size.
+    return _all_estimates(spec, scenario, with_layout_constraint(x, Layout(major_to_minor=(0, 2, 1))))
 
 
 @lru_cache(maxsize=64)
