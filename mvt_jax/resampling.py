@@ -43,11 +43,10 @@ def bootstrap(key: Array, x: Any, replicates: int = 1000, *, weights: Any = None
     if weights is None:
         counts = jax.vmap(lambda drawn: jnp.bincount(drawn, length=n))(jax.random.randint(key, shape, 0, n))
     else:
-        frequencies = jnp.asarray(weights, float)
+        # Broadcast here, because releases of JAX differ in what `multinomial` means by `shape`.
+        frequencies = jnp.broadcast_to(jnp.asarray(weights, float), shape)
         total = frequencies.sum(-1)
-        counts = jax.random.multinomial(
-            key, jnp.round(total), frequencies / jnp.where(total > 0, total, 1)[..., None], shape=shape
-        )
+        counts = jax.random.multinomial(key, jnp.round(total), frequencies / jnp.where(total > 0, total, 1)[..., None])
 
     # The resamples go in front of every batch axis, whichever argument it comes from.
     init: Params | None = arguments.get("init")

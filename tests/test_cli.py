@@ -8,6 +8,7 @@ from mvt_jax.cli import main
 from tests.helpers import ROOT, run_python
 
 
+@pytest.mark.slow
 def test_paper_prints_its_tables_and_writes_its_files(tmp_path, capsys):
     assert main(["paper", "--replicates", "4e1", "--design", "stated", "--out", str(tmp_path)]) == 0
     printed = " ".join(capsys.readouterr().out.split())
@@ -21,6 +22,7 @@ def test_paper_prints_its_tables_and_writes_its_files(tmp_path, capsys):
     assert list(pd.read_csv(tmp_path / "table4.csv")) == ["parameter", "true", "ML", "MLq"]
 
 
+@pytest.mark.slow
 def test_verify_passes_and_can_fail(capsys, monkeypatch):
     assert main(["verify"]) == 0
     assert "All 13 checks passed" in capsys.readouterr().out

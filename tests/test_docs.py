@@ -56,7 +56,7 @@ def test_the_code_of_each_page_runs(page, capsys):
     [("outlying_stars", "star 34"), ("rolling_windows", "batch=(1660,)"), ("gradient_through_fit", "q = 0.85: df")],
 )
 def test_each_example_runs(script, expected, capsys):
-    runpy.run_path(ROOT / "examples" / f"{script}.py")
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
     assert expected in capsys.readouterr().out
 
 

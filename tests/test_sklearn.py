@@ -27,6 +27,7 @@ def test_it_gives_the_results_of_fit():
     assert (MultivariateT(assume_centered=True).fit(x).location_ == 0).all()
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_q_in_a_pipeline():
     search = GridSearchCV(make_pipeline(StandardScaler(), MultivariateT()), {"multivariatet__q": [0.7, 1.0]})
     assert search.fit(draws(250, 2)).best_params_ == {"multivariatet__q": 1.0}

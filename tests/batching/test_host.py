@@ -134,6 +134,7 @@ def test_refused_compiler_settings_are_dropped(monkeypatch):
     assert_same(mvt.fit(x, q=0.9), want, 1e-12)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_fits_and_the_same_study():
     output = run_python("""
         import json, jax

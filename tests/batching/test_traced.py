@@ -32,6 +32,7 @@ def test_jit_gives_the_same_fits(p, n):
     assert_same_outcomes(jax.jit(lambda x, q: mvt.fit(x, q=q))(x, q), mvt.fit(x, q=q), 1e-9)
 
 
+@pytest.mark.slow
 def test_vmap_alone_and_nested_under_jit_in_float32():
     x, q = jnp.asarray(draws(3, 200, 2)), jnp.array([1, 0.9, 1.5])
     want = mvt.fit(x, q=q[:2, None])
@@ -49,9 +50,10 @@ def test_numpy_data_inside_a_trace_are_fitted_at_once_in_float64():
         jax.jit(lambda x: mvt.fit(x, nan_policy="raise"))(x)
 
 
+@pytest.mark.slow
 @failures_expected
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(("p", "chunk"), [(2, 15), slow(5, 40)])
+@pytest.mark.parametrize(("p", "chunk"), [(2, 15), (5, 40)])
 def test_the_gpu_layout_gives_the_same_fits_on_a_cpu(p, chunk, monkeypatch):
     x = awkward(p)
     want = mvt.fit(x, q=0.9)

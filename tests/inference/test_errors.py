@@ -24,6 +24,7 @@ def test_at_the_normal_the_sandwich_is_the_classical_one():
     assert errors.df == 0
 
 
+@pytest.mark.slow
 def test_weights_omitted_rows_and_a_fixed_location():
     x, counts = draws(200, 2), np.resize([0, 2], 200)
     repeated = np.repeat(x, counts, 0)
@@ -60,6 +61,7 @@ def test_inference_works_under_jit():
         np.testing.assert_allclose(got, want, rtol=2e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich():
     x = draws(2, 200, 2)
     for weights in (None, np.full(200, 3)):

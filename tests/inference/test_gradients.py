@@ -36,6 +36,7 @@ def test_derivatives_match_finite_differences(varied, constant):
     np.testing.assert_allclose(jax.jacfwd(along)(np.zeros(len(point))), want, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @failures_expected
 def test_a_failed_dataset_leaves_the_other_gradients_alone():
     x = draws(3, 200, 2)

@@ -88,6 +88,7 @@ def test_em_is_not_misled_by_units(scale):
     )
 
 
+@pytest.mark.slow
 @failures_expected
 @pytest.mark.parametrize("method", ["em", "lbfgs"])
 def test_other_methods_report_failures_and_bounds(method):

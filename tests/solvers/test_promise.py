@@ -82,6 +82,7 @@ def test_a_saddle_between_mirrored_clusters_is_left(p, full_hessian, monkeypatch
     assert_local_maximum(fit, x, weights, fixed_df=True)
 
 
+@pytest.mark.slow
 def test_em_does_not_call_that_saddle_converged():
     half = np.abs(draws(100, 1, df=np.inf)).round(1) / 8 + 30
     fit = mvt.fit(np.stack([half, -half], 1).reshape(200, 1), q=0.85, df=0.5, weights=np.ones(200), method="em")

@@ -1,6 +1,7 @@
 import os
 import signal
 
+import pytest
 from distributed import Client, LocalCluster
 
 import mvt_jax as mvt
@@ -8,6 +9,7 @@ from mvt_jax.study import engine
 from tests.helpers import assert_same_summary, small_spec
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_summary(monkeypatch, tmp_path):
     spec = small_spec(replicates=1280)
     want = mvt.study.run(spec)

@@ -51,6 +51,7 @@ def test_a_replicate_depends_on_the_seed_its_scenario_and_its_number_alone():
     assert not np.allclose(x, mvt.study.replicate_data(small_spec(seed=2), 1, 140))
 
 
+@pytest.mark.slow
 def test_the_one_program_block_of_an_accelerator_gives_the_same_estimates():
     block = blocks.Block(1, 128, 22)
     spec = blocks.narrowed(parse(small_spec(estimators=[{"name": "MLq", "q": 0.88}])), block)
@@ -58,6 +59,7 @@ def test_the_one_program_block_of_an_accelerator_gives_the_same_estimates():
     np.testing.assert_allclose(whole[0].params.scatter, staged[0].params.scatter, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_own_generator_and_estimator_in_float32():
     def generator(key, n, truth):
         return truth.loc + jax.random.normal(key, (n, 2))
@@ -77,6 +79,7 @@ def test_own_generator_and_estimator_in_float32():
         mvt.study.run(small_spec(estimators=[{"name": "mean", "function": jnp.mean}]))
 
 
+@pytest.mark.slow
 def test_all_144_published_figures_are_matched():
     rows, failed = paper.published_tables("matched", 4000, seed=0)
     assert (len(rows), failed) == (144, 0)
