@@ -51,12 +51,21 @@ def draw(key: Array, params: Params, shape: tuple[int, ...]) -> Float[Array, "*s
         return [radius * part for part in cos_and_sin(uniform - 0.5)]
 
     if p <= _MOST_UNROLLED:
-        growths = [growth(uniforms[0, k], 2 * k) for k in range(pairs)]
-        z = [part for k, total in enumerate(accumulate(growths)) for part in pair(growths[k], total, uniforms[1, k])]
+
+        def coordinates() -> list[Array]:
+            growths = [growth(uniforms[0, k], 2 * k) for k in range(pairs)]
+            totals = enumerate(accumulate(growths))
+            return [part for k, total in totals for part in pair(growths[k], total, uniforms[1, k])][:p]
+
+        # A branch keeps XLA's CPU compiler from fusing this into the stack below, where it would not vectorise.
+        z = lax.platform_dependent(
+            cpu=lambda: lax.cond((df > 0).any(), coordinates, lambda: [jnp.full(shape, jnp.nan, dtype)] * p),
+            default=coordinates,
+        )
         algebra = ScalarAlgebra(p)
         lower = algebra.cholesky(Grid.matrix(p, lambda i, j: scatter[..., i, j]))
         lower = jax.tree.map(lambda entry: jnp.broadcast_to(entry, shape), lower)
-        spread = jnp.stack(algebra.product(lower, Grid.vector(z[:p])).entries, -1)
+        spread = jnp.stack(algebra.product(lower, Grid.vector(z)).entries, -1)
     else:
         every = jax.vmap(growth)(uniforms[0], 2 * jnp.arange(pairs, dtype=dtype))
         factor = jnp.linalg.cholesky(scatter)
