@@ -1,6 +1,6 @@
 """Fits per second of the three methods, a plain vmap of EM, and other packages, at equal accuracy.
 
-Usage: python -m benchmarks.speed. It runs on a GPU if JAX has one. A peer that is not installed is
+Usage: python -m benchmarks.speed. It runs on a GPU if JAX has one. A peer that cannot be run is
 left out: they are mvem and studenttmixture from PyPI, and R with MASS.
 """
 
@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib.util import find_spec
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -157,11 +157,20 @@ def in_jax(q: float) -> Iterator[Contender]:
     yield Contender("plain vmap of EM", partial(plain_vmap, q=q), 256)
 
 
+def imports(package: str) -> bool:
+    try:
+        import_module(package)
+    except (ImportError, AttributeError) as error:  # mvem 0.1.4 uses a method that Python 3.12 removed
+        print(f"{package} is left out, since it does not import: {error}", end="\n\n")
+        return False
+    return True
+
+
 def main() -> None:
     print_machine()
-    x = contaminated(20_000, 200, 2)
+    x = contaminated(100_000, 200, 2)
     peers = {"mvem": by_mvem, "studenttmixture": by_studenttmixture}
-    installed = [Contender(name, one_at_a_time(fit), 16) for name, fit in peers.items() if find_spec(name)]
+    installed = [Contender(name, one_at_a_time(fit), 16) for name, fit in peers.items() if imports(name)]
     compare("ML, p = 2, n = 205", x, [*in_jax(1.0), *installed])
     compare("MLq at q = 0.85, p = 2, n = 205", x, list(in_jax(0.85)), q=0.85)
     compare("ML, p = 1, n = 205", x[..., :1].copy(), [Contender("scipy.stats.t.fit", one_at_a_time(by_scipy), 16)])
