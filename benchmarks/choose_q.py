@@ -7,8 +7,8 @@ import numpy as np
 
 import mvt_jax as mvt
 from benchmarks.common import contaminated, print_table
-from mvt_jax.inference.choose_q import q_grid
-from mvt_jax.inference.contradictions import covariance_tables, tabled
+from mvt_jax.selection.choose_q import q_grid
+from mvt_jax.selection.contradictions import covariance_tables, tabled
 
 REPLICATES = 4000
 FAR = (20, 40)
@@ -43,7 +43,7 @@ def other_rules(path: mvt.Fit, n: int, p: int) -> list[np.ndarray]:
     pilot = eta[last, datasets]
 
     def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return tabled(pilot)(covariance_tables(tuple(q_grid(p, reserve=True)), p, False).eta, a, b) / n
+        return tabled(pilot)(covariance_tables(tuple(q_grid(p, extended=True)), p, False).eta, a, b) / n
 
     spread = np.sqrt(np.abs(covariance(steps, steps) + covariance(last, last) - 2 * covariance(steps, last)))
     hausman = (usable & (eta - pilot <= 1.5 * spread)).argmax(0)

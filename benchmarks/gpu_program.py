@@ -19,8 +19,8 @@ from jax.experimental import topologies
 
 import mvt_jax as mvt
 from benchmarks.common import print_table
-from mvt_jax.study.blocks import block_estimates
-from mvt_jax.study.spec import parse
+from mvt_jax.study.engine.blocks import block_estimates
+from mvt_jax.study.preflight import checked_spec
 from mvt_jax.xla.compiler import single_device_sharding
 
 # NVIDIA's published figures for the H100 SXM, in XLA's format for a compilation target.
@@ -92,7 +92,7 @@ def programs(p: int, dtype: Any) -> Iterator[tuple[str, Callable[..., Any], Any]
     yield "`fit`", fit, x
     yield "`sample`", lambda s: mvt.sample(jax.random.key(s), np.zeros(p), np.eye(p), 3, (datasets, n), dtype), seed
     data = {"loc": [0] * p, "scatter": np.eye(p).tolist(), "df": 3, "n": n}
-    spec = parse(
+    spec = checked_spec(
         {"replicates": datasets, "dtype": dtype.__name__, "data": data, "estimators": [{"name": "MLq", "q": 0.95}]}
     )
     yield "study block", lambda first: block_estimates(spec, spec.scenarios[0], first, datasets), seed

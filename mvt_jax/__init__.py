@@ -15,8 +15,8 @@ _HOMES = {
     "Params": "distribution.params",
     "Regression": "regression",
     "Status": "solvers.status",
-    "bootstrap": "resampling",
-    "confidence_intervals": "inference.errors",
+    "bootstrap": "inference.resampling",
+    "confidence_intervals": "inference.errors.intervals",
     "diagnostics": "inference.diagnostics",
     "efficiency": "inference.influence",
     "fit": "fitting",
@@ -29,7 +29,7 @@ _HOMES = {
     "regress": "fitting",
     "sample": "functions",
     "score": "functions",
-    "standard_errors": "inference.errors",
+    "standard_errors": "inference.errors.intervals",
 }
 _MODULES = ("plots", "sklearn", "study")
 
@@ -61,11 +61,11 @@ if TYPE_CHECKING:
     from mvt_jax.fitting import fit, regress
     from mvt_jax.functions import logpdf, lq, mahalanobis, sample, score
     from mvt_jax.inference.diagnostics import diagnostics
-    from mvt_jax.inference.errors import confidence_intervals, standard_errors
+    from mvt_jax.inference.errors.intervals import confidence_intervals, standard_errors
     from mvt_jax.inference.imputation import impute
     from mvt_jax.inference.influence import efficiency, gross_error_sensitivity, influence
+    from mvt_jax.inference.resampling import bootstrap
     from mvt_jax.regression import Regression
-    from mvt_jax.resampling import bootstrap
     from mvt_jax.results import Fit, FitWarning
     from mvt_jax.solvers.status import Status
 else:

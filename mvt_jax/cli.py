@@ -59,7 +59,7 @@ def _run(options: argparse.Namespace) -> int:
     """A failure that is no fault of ours is told in one line."""
     from mvt_jax.extras import MissingExtraError
     from mvt_jax.study import FolderError, SpecError
-    from mvt_jax.study.blocks import FAILED_IN
+    from mvt_jax.study.engine.blocks import FAILED_IN
 
     try:
         return _command(options)

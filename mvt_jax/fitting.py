@@ -9,15 +9,15 @@ import numpy as np
 from mvt_jax.batching import dispatch
 from mvt_jax.batching.host import require_memory_for
 from mvt_jax.distribution.params import Params, RegressionParams
-from mvt_jax.inference.choose_q import solve_choosing_q, wants_robust_start
-from mvt_jax.inference.implicit import solve_differentiably
-from mvt_jax.inputs.door import public
-from mvt_jax.inputs.failures import warn_of_failures
-from mvt_jax.inputs.notices import without_warnings
+from mvt_jax.equations.implicit import solve_differentiably
+from mvt_jax.inputs.entry import public
 from mvt_jax.inputs.request import Arguments, Request, read_request
-from mvt_jax.inputs.rows import extent
+from mvt_jax.inputs.tables.rows import extent
+from mvt_jax.messages.failures import warn_of_failures
+from mvt_jax.notices import without_warnings
 from mvt_jax.regression import Regression
 from mvt_jax.results import Fit
+from mvt_jax.selection.choose_q import solve_choosing_q, wants_robust_start
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.problem import Solution
 from mvt_jax.xla.context import eagerly, is_traced

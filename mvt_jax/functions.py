@@ -14,9 +14,9 @@ from mvt_jax.distribution.density import log_density_at, q_logarithm, squared_di
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.sampling import draw
 from mvt_jax.distribution.scores import row_scores
-from mvt_jax.inputs.arrays import as_numeric, broadcast_batches
-from mvt_jax.inputs.door import public, read_key
+from mvt_jax.inputs.entry import public, read_key
 from mvt_jax.inputs.parameters import checked_df, checked_params, checked_q, read_points
+from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches
 from mvt_jax.xla.context import evaluate, is_traced
 
 _LEAST_PADDED_NUMBERS, _MOST_PADDED_NUMBERS = 2**12, 2**18  # rows times the square of the columns

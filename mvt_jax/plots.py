@@ -9,17 +9,17 @@ from scipy import stats
 from mvt_jax.extras import require
 from mvt_jax.fitting import fit as fit_t
 from mvt_jax.functions import score
-from mvt_jax.inference.choose_q import q_grid
 from mvt_jax.inference.diagnostics import diagnostics
-from mvt_jax.inference.errors import confidence_intervals
+from mvt_jax.inference.errors.intervals import confidence_intervals
 from mvt_jax.inference.influence import influence
-from mvt_jax.inputs.data import read_data
 from mvt_jax.inputs.fitted import Fitted, read_fitted
-from mvt_jax.inputs.labels import Names, matching_order
-from mvt_jax.inputs.notices import without_warnings
-from mvt_jax.inputs.rows import usable_rows
+from mvt_jax.inputs.tables.data import read_data
+from mvt_jax.inputs.tables.labels import Names, matching_order
+from mvt_jax.inputs.tables.rows import usable_rows
+from mvt_jax.notices import without_warnings
 from mvt_jax.regression import Regression
 from mvt_jax.results import Estimates, Fit, estimator_name, parameter_columns
+from mvt_jax.selection.choose_q import q_grid
 
 __all__ = [
     "contours",

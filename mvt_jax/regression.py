@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mvt_jax.distribution.params import RegressionParams
-from mvt_jax.inputs.arrays import broadcast_batches
-from mvt_jax.inputs.door import public
+from mvt_jax.inputs.entry import public
 from mvt_jax.inputs.fitted import read_fitted_design
-from mvt_jax.inputs.rows import padded
+from mvt_jax.inputs.tables.arrays import broadcast_batches
+from mvt_jax.inputs.tables.rows import padded
 from mvt_jax.results import SHARED_RANKS, STATIC, Estimates, Keys, distinct_labels, spread_columns, table_lines
 from mvt_jax.xla.context import namespace
 

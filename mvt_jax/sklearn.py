@@ -7,10 +7,10 @@ import numpy as np
 
 import mvt_jax as mvt
 from mvt_jax.extras import require
-from mvt_jax.inputs.arrays import as_numeric, hides_labels_or_masks, is_frame
-from mvt_jax.inputs.data import Named
-from mvt_jax.inputs.door import public
-from mvt_jax.inputs.labels import (
+from mvt_jax.inputs.entry import public
+from mvt_jax.inputs.tables.arrays import as_numeric, hides_labels_or_masks, is_frame
+from mvt_jax.inputs.tables.data import Named
+from mvt_jax.inputs.tables.labels import (
     as_names,
     column_names,
     last_labels,
@@ -19,7 +19,7 @@ from mvt_jax.inputs.labels import (
     read_along,
     row_index,
 )
-from mvt_jax.inputs.notices import warn
+from mvt_jax.notices import warn
 from mvt_jax.xla.context import eagerly
 
 require("sklearn", "sklearn")

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mvt_jax.batching import resources
 from mvt_jax.batching.host import dataset_ranks, solve_on_host
 from mvt_jax.batching.layouts import solution_for
+from mvt_jax.batching.machine import resources
 from mvt_jax.batching.plan import aligned, batch_shape, design_columns
 from mvt_jax.batching.traced import cast_dataset, solve_device_arrays, solve_traced
-from mvt_jax.inputs.rows import extent, representative, stacked
+from mvt_jax.inputs.tables.rows import extent, representative, stacked
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.problem import SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.solvers.status import Status

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mvt_jax.batching import resources, sizes
-from mvt_jax.batching.host_limits import core_count, require_memory
+from mvt_jax.batching import sizes
 from mvt_jax.batching.layouts import PLAIN_CPU_CHUNK, Attempt, solution_for
+from mvt_jax.batching.machine import resources
+from mvt_jax.batching.machine.host_limits import core_count, require_memory
 from mvt_jax.batching.plan import Plan, batch_shape, column_count, design_columns
 from mvt_jax.batching.progress import ProgressBar
 from mvt_jax.batching.staging import Program, Stage
 from mvt_jax.batching.threads import run_in_threads
-from mvt_jax.solvers.accelerated import Accelerated, needs_second_attempt
 from mvt_jax.solvers.method import Method
+from mvt_jax.solvers.newton.accelerated import Accelerated, needs_second_attempt
 from mvt_jax.solvers.problem import DATASET_RANKS, SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.xla.context import eagerly
 

@@ -10,8 +10,8 @@ from jax import Array, lax
 from mvt_jax.batching.mapping import map_fits, map_in_chunks
 from mvt_jax.batching.plan import Plan, column_count, design_columns
 from mvt_jax.numerics.algebra import ScalarAlgebra
-from mvt_jax.solvers.accelerated import Accelerated, Prepared, needs_second_attempt
 from mvt_jax.solvers.method import PLAIN_METHODS, Method
+from mvt_jax.solvers.newton.accelerated import Accelerated, Prepared, needs_second_attempt
 from mvt_jax.solvers.problem import Dataset, Settings, Solution, solution_of
 from mvt_jax.solvers.status import Status
 from mvt_jax.xla import target

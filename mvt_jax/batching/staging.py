@@ -9,13 +9,21 @@ import numpy as np
 from jax import Array
 
 from mvt_jax.batching.layouts import Attempt, one_by_one, side_by_side, solution_for, with_row_count
+from mvt_jax.batching.machine.resources import is_cpu
 from mvt_jax.batching.plan import Plan, column_count, design_columns
-from mvt_jax.batching.resources import is_cpu
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.problem import Dataset, Settings, Solution
 from mvt_jax.xla.programs import executable
 
 _ALIGNMENT = 64  # at which XLA's CPU client reads a NumPy array in place
+
+
+class Counts(NamedTuple):
+    """How much of a program's buffers a chunk uses."""
+
+    datasets: Any
+    variants: Any  # fits of each dataset
+    design_stride: Any  # 0 if all datasets use the first design, else 1
 
 
 class Program(NamedTuple):
@@ -29,8 +37,7 @@ class Program(NamedTuple):
     padded: bool
     dtype: np.dtype
 
-    def run(self, dataset: Dataset, lengths: Array, settings: Settings, counts: Array) -> Solution:
-        """`counts` are the datasets, the variants of each, and 0 if all use the first design, else 1."""
+    def run(self, dataset: Dataset, lengths: Array, settings: Settings, counts: Counts) -> Solution:
         if self.attempt is None:
             dataset = with_row_count(dataset, lengths) if self.padded else dataset
             return side_by_side(self.method, dataset, settings, Plan.plain((self.fits,)), self.fits)
@@ -38,12 +45,14 @@ class Program(NamedTuple):
         def arguments(number: Array, fit: Array) -> tuple[Dataset, Settings]:
             one = jax.tree.map(lambda leaf: leaf[number], dataset)
             if dataset.design is not None:
-                one = one._replace(design=dataset.design[number * counts[2]])
+                one = one._replace(design=dataset.design[number * counts.design_stride])
             return with_row_count(_transposed(one), lengths[number]), jax.tree.map(lambda leaf: leaf[fit], settings)
 
         by_rows = _transposed(dataset)
         results = solution_for(jnp.zeros, (self.fits,), by_rows)
-        return one_by_one(self.method, self.attempt, arguments, counts[0], counts[1], results, design_columns(by_rows))
+        return one_by_one(
+            self.method, self.attempt, arguments, counts.datasets, counts.variants, results, design_columns(by_rows)
+        )
 
 
 def _transposed(dataset: Dataset) -> Dataset:
@@ -79,7 +88,7 @@ class Stage:
             self._dataset = _transposed(buffers)
         self._lengths = np.zeros(program.datasets, np.int32)
         self._settings = jax.tree.map(lambda leaf: np.zeros((program.fits, *leaf.shape[rank:]), leaf.dtype), settings)
-        self._counts = np.zeros(3, np.int32)
+        self._counts = Counts._make(_aligned_empty((), np.int32) for _ in Counts._fields)
         self._arguments = (buffers, self._lengths, self._settings, self._counts)
 
     def load(self, device: Any) -> None:
@@ -100,7 +109,9 @@ class Stage:
         ):
             buffer[: len(fits)] = values
         self._settings.q[len(fits) :] = 0  # an invalid q ends an unused fit at once
-        self._counts[:] = len(firsts), variants, not self._shares_design
+        counts = Counts(datasets=len(firsts), variants=variants, design_stride=not self._shares_design)
+        for buffer, count in zip(self._counts, counts, strict=True):
+            buffer[()] = count
         arguments = self._arguments if is_cpu(self._device) else jax.device_put(self._arguments, self._device)
         return Solution(*(np.asarray(field)[: len(fits)] for field in self._run(*arguments)))
 

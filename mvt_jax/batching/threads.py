@@ -2,10 +2,11 @@
 
 import queue
 import threading
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
 from typing import Any, TypeVar
 
-from mvt_jax.batching.host_limits import core_count, core_share
+from mvt_jax.batching.machine.host_limits import core_count, core_share
 
 Job = TypeVar("Job")
 
@@ -55,3 +56,17 @@ def run_in_threads(work: Callable[[int, Job], Any], jobs: Iterable[Job], workers
     finally:
         stop.set()
         room.release(workers + 1)
+
+
+def in_order(work: Callable[[Job], Any], jobs: Sequence[Job], workers: int) -> Generator[Any, None, None]:
+    """Yield each `work(job)` in the order of the jobs, so that rounding does not depend on the threads."""
+    if (workers := min(workers, len(jobs))) <= 1:
+        yield from map(work, jobs)
+        return
+    waiting, due = {}, 0
+    with closing(run_in_threads(lambda _, number: (number, work(jobs[number])), range(len(jobs)), workers)) as results:
+        for number, result in filter(None, results):
+            waiting[number] = result
+            while due in waiting:
+                yield waiting.pop(due)
+                due += 1

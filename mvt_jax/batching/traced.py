@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mvt_jax.batching import layouts, resources
+from mvt_jax.batching import layouts
 from mvt_jax.batching.host import solve_on_host
+from mvt_jax.batching.machine import resources
 from mvt_jax.batching.mapping import map_shares
 from mvt_jax.batching.plan import Plan, batch_shape, design_columns
 from mvt_jax.batching.sizes import padded_rows
-from mvt_jax.solvers.accelerated import Accelerated
 from mvt_jax.solvers.method import Method
+from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import DATASET_RANKS, SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.xla import meshes, primitives, probes
 from mvt_jax.xla.context import eagerly, entry_point, standard_rules

@@ -7,8 +7,8 @@ from typing import Any
 from mvt_jax.commands.console import say, show_table
 from mvt_jax.extras import MissingExtraError
 from mvt_jax.study import paper
-from mvt_jax.study.storage import write_whole
-from mvt_jax.study.tables import csv_bytes
+from mvt_jax.study.store.folder import write_whole
+from mvt_jax.study.store.tables import csv_bytes
 
 _DESIGNS = {
     "matched": "Design: matched. Data are drawn with 4/3 of the scatter that the paper states, and errors are "

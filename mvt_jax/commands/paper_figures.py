@@ -11,8 +11,8 @@ from mvt_jax.extras import require
 from mvt_jax.fitting import fit
 from mvt_jax.results import parameter_columns
 from mvt_jax.study.running import replicate_data
-from mvt_jax.study.storage import write_whole
-from mvt_jax.study.tables import csv_bytes
+from mvt_jax.study.store.folder import write_whole
+from mvt_jax.study.store.tables import csv_bytes
 
 _Q = 0.85  # as in the paper's Figure 2
 _TRUTH = Params(np.array([2.0, 1.0]), np.eye(2), np.float64(2))

@@ -8,10 +8,10 @@ from pathlib import Path
 from mvt_jax.commands.console import say, show_table
 from mvt_jax.extras import require
 from mvt_jax.solvers.status import Status
-from mvt_jax.study.design import Estimator
-from mvt_jax.study.measures import scenario_columns
+from mvt_jax.study.measures.performance import scenario_columns
+from mvt_jax.study.preflight import checked_spec
 from mvt_jax.study.running import read_source, run, stored_bytes
-from mvt_jax.study.spec import parse
+from mvt_jax.study.spec.design import Estimator
 
 
 def _described(estimator: Estimator) -> str:
@@ -36,7 +36,7 @@ def _without_logs_of_dask() -> Iterator[None]:
 
 
 def dry_run(path: Path) -> int:
-    spec = parse(read_source(path))
+    spec = checked_spec(read_source(path))
     rows = [scenario_columns(*each) for each in enumerate(spec.describe()["scenarios"])]
     show_table("Scenarios", list(rows[0]), [[list(row.values()) for row in rows]], 2)
     fits = spec.replicates * len(spec.scenarios) * len(spec.estimators)

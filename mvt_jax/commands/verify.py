@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import mvt_jax as mvt
+from mvt_jax.batching.rows.blocks import Data
 from mvt_jax.commands import by_autodiff
 from mvt_jax.commands.console import say, show_table
-from mvt_jax.inference import equations, residuals, unknowns
-from mvt_jax.inference.influence import quadrature
-from mvt_jax.inference.sweeps import Data
-from mvt_jax.inputs.notices import without_warnings
+from mvt_jax.distribution.influence import quadrature
+from mvt_jax.equations import estimating, residuals, unknowns
+from mvt_jax.notices import without_warnings
 
 _TRUTH = mvt.Params(np.array([2.0, 1.0]), np.array([[2.0, -0.5], [-0.5, 1.0]]), 3.0)
 _QS = np.array([0.95, 0.9, 0.85, 0.7])
@@ -107,7 +107,7 @@ def _closed_form_scores(params: mvt.Params, y: np.ndarray, design: np.ndarray, q
     model, basis = residuals.model_of(fit, np.asarray(True), bool(np.isnan(y).any())), np.eye(design.shape[1])
     rows = residuals.residuals_of(Data(y, None, design).as_block(), model)
     weights = residuals.weighted(rows, model)
-    scores = residuals.times(equations.scores(rows, weights, basis), weights.outer)
+    scores = residuals.times(estimating.scores(rows, weights, basis), weights.outer)
     changes = unknowns.reported_change(np.eye(len(scores)), model, basis).T
     return scores, np.array([by_autodiff.flattened(unknowns.unpacked(change, model)) for change in changes])
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.scipy.special
 import numpy as np
 
-from mvt_jax.inference.backend import masked, namespace_of, surely
-from mvt_jax.inference.equations import Sweep, design_basis, regressors
-from mvt_jax.inference.residuals import Block, Model, Reported, model_of, residuals_of, weighted
-from mvt_jax.inference.sweeps import arguments_of, may_have_holes, run, size_of_residuals
+from mvt_jax.batching.rows.blocks import Block, RowBlocks
+from mvt_jax.equations.estimating import design_basis, regressors
+from mvt_jax.equations.residuals import Model, Reported, model_of, residuals_of, weighted
+from mvt_jax.equations.tasks import arguments_of, may_have_holes, run, size_of_residuals
 from mvt_jax.inputs.fitted import read_fitted
+from mvt_jax.numerics.backend import masked, namespace_of, surely
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.results import Estimates
 from mvt_jax.solvers.status import Status
@@ -65,10 +66,10 @@ def _of_block(block: Block, model: Model, df: Any, basis: Any) -> list[Any]:
 class _DiagnosticsTask:
     holes: bool
 
-    def __call__(self, sweep: Sweep, fit: Reported) -> list[Any]:
+    def __call__(self, blocks: RowBlocks, fit: Reported) -> list[Any]:
         model = model_of(fit, fit.status <= int(Status.MAX_ITER), self.holes)
         df = masked(model.usable, fit.df[..., None, None], 1)
-        return sweep.map(_of_block, model, df, design_basis(sweep, model, as_fitted=False))
+        return blocks.map(_of_block, model, df, design_basis(blocks, model, as_fitted=False))
 
 
 @entry_point

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from mvt_jax.inference.backend import namespace_of
-from mvt_jax.inference.equations import Sweep
-from mvt_jax.inference.residuals import Block, Model, Reported, model_of, residuals_of
-from mvt_jax.inference.sweeps import arguments_of, run, size_of_residuals
+from mvt_jax.batching.rows.blocks import Block, RowBlocks
+from mvt_jax.equations.residuals import Model, Reported, model_of, residuals_of
+from mvt_jax.equations.tasks import arguments_of, run, size_of_residuals
 from mvt_jax.inputs.fitted import read_fitted
+from mvt_jax.numerics.backend import namespace_of
 from mvt_jax.results import Estimates
 from mvt_jax.solvers.status import Status
 from mvt_jax.xla.context import entry_point
@@ -22,8 +22,8 @@ def _filled_block(block: Block, model: Model) -> Any:
     return xp.where(xp.isnan(block.x) & known, centre + model.spread * (model.factor @ z), block.x)
 
 
-def _filled(sweep: Sweep, fit: Reported) -> Any:
-    return sweep.map(_filled_block, model_of(fit, fit.status <= int(Status.MAX_ITER), allows_holes=True)).mT
+def _filled(blocks: RowBlocks, fit: Reported) -> Any:
+    return blocks.map(_filled_block, model_of(fit, fit.status <= int(Status.MAX_ITER), allows_holes=True)).mT
 
 
 @entry_point

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mvt_jax.inputs.arrays import is_frame, library
-from mvt_jax.inputs.data import Data, Expected, Table, read_data
-from mvt_jax.inputs.labels import picked_columns
+from mvt_jax.inputs.tables.arrays import is_frame, library
+from mvt_jax.inputs.tables.data import Data, Expected, Table, read_data
+from mvt_jax.inputs.tables.labels import picked_columns
 from mvt_jax.xla.context import namespace
 
 _CODING = "code it as numbers, such as with pandas.get_dummies(design, drop_first=True) or Polars' to_dummies"

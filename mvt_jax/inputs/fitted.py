@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from mvt_jax.distribution.params import Params, RegressionParams
-from mvt_jax.inputs.arrays import broadcast_batches
-from mvt_jax.inputs.data import Data, Expected, read_data
 from mvt_jax.inputs.design import read_design
-from mvt_jax.inputs.door import refuse_forked_process
-from mvt_jax.inputs.pairing import paired_rows
-from mvt_jax.inputs.restore import restored
-from mvt_jax.inputs.rows import batch_of, padded, stacked
+from mvt_jax.inputs.entry import refuse_forked_process
+from mvt_jax.inputs.tables.arrays import broadcast_batches
+from mvt_jax.inputs.tables.data import Data, Expected, read_data
+from mvt_jax.inputs.tables.pairing import paired_rows
+from mvt_jax.inputs.tables.restore import restored
+from mvt_jax.inputs.tables.rows import batch_of, padded, stacked
 from mvt_jax.inputs.weights import as_frequencies, check_scale, read_weights
 from mvt_jax.results import Estimates
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from mvt_jax.distribution.params import Params, RegressionParams
-from mvt_jax.inputs.arrays import broadcast_batches, reordered
-from mvt_jax.inputs.data import Data
-from mvt_jax.inputs.labels import matching_order, read_along
 from mvt_jax.inputs.parameters import checked_df, checked_params, checked_scatter
+from mvt_jax.inputs.tables.arrays import broadcast_batches, reordered
+from mvt_jax.inputs.tables.data import Data
+from mvt_jax.inputs.tables.labels import matching_order, read_along
 from mvt_jax.results import Estimates
 
 

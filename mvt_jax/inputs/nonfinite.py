@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mvt_jax.inputs.data import Data
-from mvt_jax.inputs.rows import batch_of, extent, format_index, holds_tracer, is_listed, part_at
+from mvt_jax.inputs.tables.data import Data
+from mvt_jax.inputs.tables.rows import batch_of, extent, format_index, holds_tracer, is_listed, part_at
 from mvt_jax.solvers.problem import Dataset
 
 _CHUNK_NUMBERS = 2**19

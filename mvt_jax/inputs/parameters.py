@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mvt_jax.distribution.params import Params
-from mvt_jax.inputs.arrays import as_numeric, broadcast_batches, is_frame, is_series, reordered, stack
-from mvt_jax.inputs.labels import Names, as_names, last_labels, matching_order, read_along, row_index
+from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches, is_frame, is_series, reordered, stack
+from mvt_jax.inputs.tables.labels import Names, as_names, last_labels, matching_order, read_along, row_index
 from mvt_jax.xla.context import is_traced
 
 

@@ -8,21 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mvt_jax.inputs.arrays import as_numeric, broadcast_batches, is_series
-from mvt_jax.inputs.data import Data, read_data, require_columns
 from mvt_jax.inputs.design import read_design
-from mvt_jax.inputs.door import check_choice
+from mvt_jax.inputs.entry import check_choice
 from mvt_jax.inputs.init import read_init
-from mvt_jax.inputs.labels import by_key, read_along
 from mvt_jax.inputs.nonfinite import refuse_nonfinite
-from mvt_jax.inputs.pairing import paired_rows
 from mvt_jax.inputs.parameters import checked_df, checked_q
-from mvt_jax.inputs.rows import batch_of, holds_tracer, representative
+from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches, is_series
+from mvt_jax.inputs.tables.data import Data, read_data, require_columns
+from mvt_jax.inputs.tables.labels import by_key, read_along
+from mvt_jax.inputs.tables.pairing import paired_rows
+from mvt_jax.inputs.tables.rows import batch_of, holds_tracer, representative
 from mvt_jax.inputs.weights import as_frequencies, check_scale, read_weights
 from mvt_jax.results import Keys
-from mvt_jax.solvers import accelerated, plain
 from mvt_jax.solvers.method import PLAIN_METHODS
+from mvt_jax.solvers.newton import accelerated
 from mvt_jax.solvers.problem import Dataset, Settings
+from mvt_jax.solvers.reference import driver
 from mvt_jax.xla.context import is_traced, namespace, working_dtype
 
 _CHOICES = {
@@ -91,7 +92,7 @@ class Request(NamedTuple):
         dtype = working_dtype(x, traced)
         if design is not None and isinstance(x, np.ndarray) and representative(design).dtype.itemsize == 8:
             dtype = np.promote_types(dtype, working_dtype(representative(design), traced))
-        defaults = plain if self.arguments.method in PLAIN_METHODS else accelerated
+        defaults = driver if self.arguments.method in PLAIN_METHODS else accelerated
         reals = settings._replace(tol=defaults.default_tol(dtype) if settings.tol is None else settings.tol)
         reals = jax.tree.map(
             lambda leaf: (leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)).astype(dtype), reals
@@ -125,7 +126,7 @@ def read_request(given: Arguments) -> Request:
         df_low=df_low,
         df_high=df_high,
         tol=_checked_tol(given.tol),
-        max_iter=_checked_max_iter(given.max_iter, (plain if given.method in PLAIN_METHODS else accelerated).MAX_ITER),
+        max_iter=_checked_max_iter(given.max_iter, (driver if given.method in PLAIN_METHODS else accelerated).MAX_ITER),
         init=None if starts_itself else read_init(given.init, data, design),
     )
     request = Request(given, dataset, settings, data, design, automatic, consistent)

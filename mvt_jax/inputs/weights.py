@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mvt_jax.inputs.arrays import is_series
-from mvt_jax.inputs.data import Data, Table, is_collection, read_data
-from mvt_jax.inputs.labels import by_key, last_labels, read_along
-from mvt_jax.inputs.notices import warn, warnings_wanted
-from mvt_jax.inputs.pairing import paired_rows
-from mvt_jax.inputs.rows import is_listed, object_array, usable_rows
+from mvt_jax.inputs.tables.arrays import is_series
+from mvt_jax.inputs.tables.data import Data, Table, is_collection, read_data
+from mvt_jax.inputs.tables.labels import by_key, last_labels, read_along
+from mvt_jax.inputs.tables.pairing import paired_rows
+from mvt_jax.inputs.tables.rows import is_listed, object_array, usable_rows
+from mvt_jax.notices import warn, warnings_wanted
 from mvt_jax.xla.context import is_traced
 
 _ROUNDING = 1e-4  # weights scaled to a mean of one may sum to a little less than their count

@@ -64,7 +64,7 @@ def origin(rows: Rows, df: float | Array, algebra: Algebra) -> Point:
     return Point(algebra.lower_identity(dtype), algebra.from_array(zeros), jnp.asarray(1 / df, dtype))
 
 
-def narrowness(point: Point, algebra: Algebra) -> Array:
+def precision_trace(point: Point, algebra: Algebra) -> Array:
     """Trace of the inverse scatter: about p for a healthy fit, and unbounded in a collapse."""
     return algebra.inner(point.whitener, point.whitener)
 

@@ -11,10 +11,10 @@ from mvt_jax.numerics.algebra import (
     TiledAlgebra,
     TiledMixedAlgebra,
 )
-from mvt_jax.solvers.accelerated import Accelerated
-from mvt_jax.solvers.em import em
-from mvt_jax.solvers.lbfgs import lbfgs
-from mvt_jax.solvers.plain import Plain
+from mvt_jax.solvers.newton.accelerated import Accelerated
+from mvt_jax.solvers.reference.driver import Plain
+from mvt_jax.solvers.reference.em import em
+from mvt_jax.solvers.reference.lbfgs import lbfgs
 
 PLAIN_METHODS = {"em": em, "lbfgs": lbfgs}
 _MOST_CPU_SCALAR_P = 3
@@ -26,7 +26,7 @@ _MOST_MIXED_P = 128
 class Method(NamedTuple):
     name: str
     nan_policy: str = "propagate"  # or "omit" or "marginalize"
-    robust: bool = False  # whether to climb from the high-breakdown start
+    robust: bool = False  # whether to begin at the high-breakdown start
     small_job: bool = False  # whether compiling takes longer than running
 
     def runs_one_by_one(self, platform: str) -> bool:

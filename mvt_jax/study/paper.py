@@ -13,9 +13,9 @@ from mvt_jax.distribution.sampling import draw
 from mvt_jax.fitting import fit
 from mvt_jax.results import Fit, parameter_columns
 from mvt_jax.solvers.status import Status
-from mvt_jax.study import engine
-from mvt_jax.study.design import Estimator, Spec, UserFunction
-from mvt_jax.study.spec import parse
+from mvt_jax.study.engine import scheduling
+from mvt_jax.study.preflight import checked_spec
+from mvt_jax.study.spec.design import Estimator, Spec, UserFunction
 from mvt_jax.xla.context import namespace
 
 COLUMNS = ("case", "n", "estimator", "quantity", "published", "value", "mcse")
@@ -55,7 +55,7 @@ def paper_spec(design: str, replicates: int, seed: int, estimators: tuple[Estima
         "outliers": OUTLIERS,
         "estimators": [{"name": "ML"}],
     }
-    spec = parse(source)
+    spec = checked_spec(source)
     # With a fixed token, the compiled sampler is found on disk by the next run.
     generator = UserFunction(_widened, token="paper") if design == "matched" else None
     scenarios = tuple(replace(scenario, generator=generator) for scenario in spec.scenarios)
@@ -64,10 +64,10 @@ def paper_spec(design: str, replicates: int, seed: int, estimators: tuple[Estima
 
 def _run(spec: Spec, progress: bool | None) -> tuple[list[dict[str, Any]], int]:
     """A row for each figure of the paper's layout, and the number of fits that failed."""
-    store = engine.MemoryStore()
-    engine.fill(spec, store, progress=progress)
+    store = scheduling.MemoryStore()
+    scheduling.fill(spec, store, progress=progress)
     rows, failed = [], 0
-    for row in engine.summarise(spec.describe(), spec.replicates, spec.block_size, store):
+    for row in scheduling.summarise(spec.describe(), spec.replicates, spec.block_size, store):
         if row["quantity"] == "status":
             failed += row["value"] * (Status[row["measure"]] > Status.DF_AT_BOUND)
         elif row["measure"] == "mean":

@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from mvt_jax.batching.host_limits import require_memory
+from mvt_jax.batching.machine.host_limits import require_memory
 from mvt_jax.extras import require
-from mvt_jax.inputs.door import public
-from mvt_jax.study import engine
-from mvt_jax.study.blocks import simulate
-from mvt_jax.study.cluster import connected
-from mvt_jax.study.design import Spec
-from mvt_jax.study.manifest import read_manifest
-from mvt_jax.study.reading import read_toml
-from mvt_jax.study.report import report_html
-from mvt_jax.study.result import Result
-from mvt_jax.study.spec import MOST_REPLICATES, parse
-from mvt_jax.study.storage import Folder, opened_for_run, write_whole
-from mvt_jax.study.tables import csv_bytes, estimates_table
+from mvt_jax.inputs.entry import public
+from mvt_jax.study.engine import scheduling
+from mvt_jax.study.engine.blocks import simulate
+from mvt_jax.study.engine.cluster import connected
+from mvt_jax.study.output.report import report_html
+from mvt_jax.study.output.result import Result
+from mvt_jax.study.preflight import checked_spec
+from mvt_jax.study.spec.design import Spec
+from mvt_jax.study.spec.parsing import MOST_REPLICATES
+from mvt_jax.study.spec.reading import read_toml
+from mvt_jax.study.store.folder import Folder, opened_for_run, write_whole
+from mvt_jax.study.store.manifest import read_manifest
+from mvt_jax.study.store.tables import csv_bytes, estimates_table
 from mvt_jax.xla.context import usable_devices
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -68,7 +69,7 @@ def run(
         ['mean', 'bias', 'empirical_se', 'mse']
     """
     source = read_source(spec)
-    design = parse(source)
+    design = checked_spec(source)
     for module in ("pandas", "pyarrow", *(() if out is None else ("matplotlib",))):
         require(module, "study")  # now, not after hours of work
     with connected(scheduler) as client:
@@ -76,7 +77,7 @@ def run(
             return _run_in_memory(design, client, progress)
         with opened_for_run(Path(out), design, source) as folder:
             kept = {key: folder.manifest[key] for key in ("block_size", "auto_rule")}
-            engine.fill(replace(design, **kept), folder, client, progress)
+            scheduling.fill(replace(design, **kept), folder, client, progress)
             rows = _summary(folder.manifest, folder)
             write_whole(folder.path / "summary.csv", csv_bytes(list(rows[0]), rows))
             result = Result(folder.manifest, rows, folder.estimates)
@@ -84,14 +85,14 @@ def run(
             return result
 
 
-def _summary(manifest: Mapping[str, Any], store: engine.Store) -> list[dict[str, Any]]:
-    return engine.summarise(manifest["design"], manifest["replicates"], manifest["block_size"], store)
+def _summary(manifest: Mapping[str, Any], store: scheduling.Store) -> list[dict[str, Any]]:
+    return scheduling.summarise(manifest["design"], manifest["replicates"], manifest["block_size"], store)
 
 
 def _run_in_memory(spec: Spec, client: Any, progress: bool | None) -> Result:
     require_memory(stored_bytes(spec), "keeping this study in memory, with no folder,")
-    store, design = engine.MemoryStore(), spec.describe()
-    engine.fill(spec, store, client, progress)
+    store, design = scheduling.MemoryStore(), spec.describe()
+    scheduling.fill(spec, store, client, progress)
     manifest = {"design": design, "replicates": spec.replicates, "block_size": spec.block_size}
     return Result(manifest, _summary(manifest, store), lambda block: estimates_table(design, store.results[block]))
 
@@ -121,7 +122,7 @@ def replicate_data(spec: Source, scenario: int, replicate: int) -> np.ndarray:
         >>> mvt.study.replicate_data(spec, scenario=0, replicate=41).shape
         (200, 2)
     """
-    design = parse({**read_source(spec), "estimators": [{"name": "any"}], "reference": "any"})
+    design = checked_spec({**read_source(spec), "estimators": [{"name": "any"}], "reference": "any"})
     for name, value, limit in (
         ("scenario", scenario, len(design.scenarios)),
         ("replicate", replicate, MOST_REPLICATES),

@@ -7,7 +7,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import mvt_jax as mvt
-from mvt_jax.batching import resources, sizes, staging
+from mvt_jax.batching import sizes, staging
+from mvt_jax.batching.machine import resources
 from mvt_jax.solvers.problem import Solution
 from tests.helpers import assert_same, draws, in_gpu_layout
 

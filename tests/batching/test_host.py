@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import mvt_jax as mvt
-from mvt_jax.batching import host, resources, staging
+from mvt_jax.batching import host, staging
+from mvt_jax.batching.machine import resources
 from mvt_jax.batching.threads import run_in_threads
 from tests.helpers import assert_same, draws, error, failures_expected, run_python, small_spec
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import mvt_jax as mvt
-from mvt_jax.batching import layouts, resources, traced
+from mvt_jax.batching import layouts, traced
+from mvt_jax.batching.machine import resources
 from mvt_jax.numerics.algebra import ScalarAlgebra
-from mvt_jax.solvers.accelerated import Accelerated
 from mvt_jax.solvers.method import Method
+from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings
 from tests.helpers import assert_same, draws, error, failures_expected, run_python, slow
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from scipy.special import digamma
 
 import mvt_jax as mvt
-from mvt_jax.solvers.em import solve_df
+from mvt_jax.solvers.reference.em import solve_df
 from tests.helpers import REFERENCE_FITS, assert_same, draws, error, failures_expected, real_data, with_outliers
 
 

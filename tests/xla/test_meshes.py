@@ -80,10 +80,10 @@ def test_every_function_takes_sharded_arrays_and_runs_under_a_mesh():
 @pytest.mark.slow
 def test_every_function_traces_on_an_explicit_mesh_and_in_shard_map():
     on_four_devices("""
-        from mvt_jax.inference import sweeps
+        from mvt_jax.batching.rows import traced
 
         x, gradient = sharded(X, explicit), jax.grad(lambda x: mvt.fit(x, q=0.9).df.sum())
-        sweeps._TRACED_NUMBERS = 500  # so that the rows are taken in blocks
+        traced._TRACED_NUMBERS = 500  # so that the rows are taken in blocks
         for name, call in (CALLS | {"grad": gradient, "vmap": jax.vmap(mvt.fit)}).items():
             split = jax.P(*[None] * batch_axis(name), "b")
             jax.jit(jax.shard_map(call, mesh=explicit, in_specs=jax.P("b"), out_specs=split)).trace(x)
@@ -98,7 +98,8 @@ def test_every_function_traces_on_an_explicit_mesh_and_in_shard_map():
 @pytest.mark.parametrize("way", ["explicit", "automatic", "shard_map"])
 def test_each_device_fits_its_own_shard_in_chunks(way):
     on_four_devices(f"""
-        from mvt_jax.batching import layouts, mapping, resources
+        from mvt_jax.batching import layouts, mapping
+        from mvt_jax.batching.machine import resources
 
         resources.accelerator_chunk, mapping._CHUNK_BYTES = lambda _: 24, 2**21
         layouts._STEPS_TOGETHER = 3  # so that slow fits are regrouped too

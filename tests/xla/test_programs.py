@@ -118,7 +118,7 @@ def test_processes_that_start_together_leave_a_program_that_the_next_one_does_no
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     code = f"""
         import jax, mvt_jax as mvt
-        from mvt_jax.solvers.accelerated import Accelerated
+        from mvt_jax.solvers.newton.accelerated import Accelerated
         from tests.helpers import draws
 
         traces, settings, prepare = [], dict(jax.config.values), Accelerated.prepare

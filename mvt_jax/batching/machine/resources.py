@@ -1,0 +1,34 @@
+"""The cores, devices and memory at hand."""
+
+from typing import Any
+
+from mvt_jax.batching.machine.host_limits import core_count
+from mvt_jax.xla.context import usable_devices as usable_devices
+
+_ASSUMED_DEVICE_BYTES = 16 * 2**30  # when compiling for a device that is not here
+_WORKING_COPIES = 8  # arrays of a dataset's size that a fit may hold at once
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+def worker_count(devices: list[Any]) -> int:
+    """One for each core; or two for each accelerator, so that one does host work while the other's runs."""
+    return max(core_count(), len(devices)) if is_cpu(devices[0]) else 2 * len(devices)
+
+
+def working_bytes(n: int, p: int, itemsize: int, k: int | None = None) -> int:
+    """An upper estimate of the memory that one fit needs, with a design of `k` columns."""
+    columns = p + (k or 0)
+    return _WORKING_COPIES * itemsize * (n * (columns + 1) + 4 * columns * columns + 16)
+
+
+def accelerator_chunk(bytes_per_fit: int) -> int:
+    """How many fits run side by side in half of an accelerator's memory."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES) for device in usable_devices()]
+    return max(1, min(limits) // 2 // bytes_per_fit)

@@ -1,0 +1,1 @@
+"""The estimating equations at a finished fit, in NumPy or JAX. Private."""

@@ -1,0 +1,119 @@
+"""Standard errors, and the confidence intervals built on them."""
+
+from statistics import NormalDist
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from mvt_jax.batching.machine.host_limits import host_bytes
+from mvt_jax.distribution.params import Params
+from mvt_jax.equations.tasks import arguments_of, may_have_holes, run
+from mvt_jax.equations.unknowns import unknown_count
+from mvt_jax.inference.errors.mismatch import warn_of_other_data
+from mvt_jax.inference.errors.variances import ErrorTask
+from mvt_jax.inputs.fitted import Fitted, read_fitted
+from mvt_jax.notices import warnings_wanted
+from mvt_jax.results import Estimates
+from mvt_jax.solvers.status import Status
+from mvt_jax.xla.context import entry_point, is_traced
+
+Kind = Literal["sandwich", "observed", "model"]
+
+_MOST_UNKNOWNS_BEYOND_ROWS = 8192
+
+
+def _check_kind(kind: Any, fitted: Fitted) -> None:
+    if not isinstance(kind, str) or kind not in get_args(Kind):
+        raise ValueError(f"kind must be one of {', '.join(map(repr, get_args(Kind)))}, but is {kind!r}")
+    if kind == "observed" and not is_traced(fitted.q, fitted.status):
+        robust = np.asarray(fitted.q)[(np.asarray(fitted.q) < 1) & (np.asarray(fitted.status) <= Status.DF_AT_BOUND)]
+        if robust.size:
+            raise ValueError(
+                f'kind="observed" is for maximum likelihood, q = 1, but the fit has q = {robust[0]:.4g}; '
+                'use kind="sandwich" or kind="model"'
+            )
+
+
+def _check_size(task: ErrorTask, n: int, k: int, p: int) -> None:
+    """Refuse at once a matrix of all the unknowns that would take minutes, or more memory than there is."""
+    if task.kind == "model" and not task.holes:
+        return
+    count, needed = unknown_count(k, p), task.size(k, p).working_bytes(n)
+    problem = f'kind="{task.kind}" must invert a matrix of {count:,} x {count:,}, for {p:,} columns and {n:,} rows'
+    remedy = 'use kind="model", which needs no such matrix' + " once the rows are complete, or bootstrap" * task.holes
+    if count > max(n, _MOST_UNKNOWNS_BEYOND_ROWS):
+        raise ValueError(f"{problem}; {remedy}")
+    if needed > 2**26 and needed > host_bytes():
+        raise MemoryError(f"{problem}, which needs {needed / 1e9:,.1f} GB of memory; {remedy}")
+
+
+def _errors_or_limits(fit: Estimates, x: Any, weights: Any, design: Any, kind: Kind, quantile: float | None) -> Any:
+    fitted = read_fitted(fit, x, weights, design)
+    _check_kind(kind, fitted)
+    data, reported = arguments_of(fitted)
+    relative, holes = fitted.relative and fitted.weights is not None, may_have_holes(fitted)
+    task, (k, p) = (
+        ErrorTask(kind, fitted.fixed_loc, fitted.fixed_df, relative, holes, quantile),
+        reported.coef.shape[-2:],
+    )
+    _check_size(task, data.x.shape[-2], k, p)
+    fitted.check_weight_scale()
+    found = run(task, task.size(k, p), data, reported)
+    if warnings_wanted() and not is_traced(found):
+        warn_of_other_data(fitted, fit.loglik, task, found)
+
+    def as_the_fit(values: Params) -> Any:
+        return type(fit.params)(values.loc if fitted.design is not None else values.loc[..., 0, :], *values[1:])
+
+    return as_the_fit(found.values) if quantile is None else tuple(map(as_the_fit, found.values))
+
+
+@entry_point
+def standard_errors(fit: Estimates, x: Any, weights: Any = None, *, kind: Kind = "sandwich", design: Any = None) -> Any:
+    """Standard errors of a fit or a regression.
+
+    Args:
+        fit: The result of `fit` or `regress`, of batch shape `(...)`.
+        x: The data that were fitted, `(..., n, p)`; for a regression, the responses.
+        weights: The weights that were used, `(..., n)`. The fit remembers their type.
+        kind: `"sandwich"` does not assume that the data follow a t. `"observed"` is the inverse of
+            the observed information, for q = 1 only. `"model"` is the asymptotic variance under the
+            fitted t; it alone stays cheap for a hundred columns or more.
+        design: For a regression, the design that was fitted.
+
+    Returns:
+        `Params` of shapes `(..., p)`, `(..., p, p)` and `(...)`; for a regression, `coef`, `scatter`
+        and `df`. A fixed parameter has error 0. With df on a bound, its error is NaN and the others
+        treat it as fixed. A fit that did not converge has NaN throughout. So has `kind="model"` of a
+        fit that is not `consistent` and has df <= p (1 - q) / q, which is the limit of no t. A q
+        chosen by `"auto"` is treated as given.
+
+    Warns:
+        FitWarning: If the estimating equations do not hold, because the weights or the data are not
+            those that were fitted. A trace cannot warn, and there `"observed"` gives NaN for q < 1.
+
+    Example:
+        >>> errors = mvt.standard_errors(mvt.fit(x, q=0.9, consistent=True), x)
+        >>> errors.loc.shape
+        (2,)
+    """
+    return _errors_or_limits(fit, x, weights, design, kind, None)
+
+
+@entry_point
+def confidence_intervals(
+    fit: Estimates, x: Any, weights: Any = None, *, level: float = 0.95, kind: Kind = "sandwich", design: Any = None
+) -> tuple[Any, Any]:
+    """Lower and upper confidence limits from `standard_errors`, each of the shapes of the fit's `params`.
+
+    The intervals for df and for the diagonal of the scatter are symmetric on the log scale. For
+    q < 1 they cover the true parameters only if the fit is `consistent`.
+
+    Example:
+        >>> low, high = mvt.confidence_intervals(mvt.fit(x), x, level=0.99)
+        >>> print(low.df < 3 < high.df)
+        True
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}")
+    return _errors_or_limits(fit, x, weights, design, kind, NormalDist().inv_cdf((1 + float(level)) / 2))

@@ -1,0 +1,1 @@
+"""Arrays, frames and groups, with their labels. Private."""

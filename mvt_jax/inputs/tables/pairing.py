@@ -1,0 +1,85 @@
+"""Give each row of the data its weight, or its row of the design."""
+
+from typing import Any
+
+from mvt_jax.inputs.tables.arrays import reordered, stack
+from mvt_jax.inputs.tables.data import Data, Table
+from mvt_jax.inputs.tables.labels import matching_order, positions_of
+from mvt_jax.inputs.tables.rows import object_array
+from mvt_jax.notices import first_warning_only
+
+
+def paired_rows(other: Data, data: Data) -> Any:
+    """The rows of `other` that go with those of `data`: one array wherever one can serve every dataset."""
+    with first_warning_only():
+        if not data.listed:
+            parts = [_rows_for(each, other, data.tables[0], data) for each in other.tables]
+            return stack(parts, other.name) if other.listed else parts[0]
+        if not other.listed:
+            return _shared_between(other, data)
+        if len(other.tables) != len(data.tables):
+            raise ValueError(
+                f"{other.name} must hold one array for each of the {len(data.tables)} datasets, "
+                f"but holds {len(other.tables)}"
+            )
+        pairs = enumerate(zip(other.tables, data.tables, strict=True))
+        return object_array([_rows_for(each, other, table, data, number) for number, (each, table) in pairs])
+
+
+def _shared_between(other: Data, data: Data) -> Any:
+    (shared,), whole = other.tables, data.whole
+    if data.groups and whole and shared.values.shape[:-1] == (whole.length,):
+        if data.groups.resorted and shared.labels is None:
+            raise ValueError(
+                f"grouping by time has sorted the rows of {data.name}, so {other.name} needs their index, "
+                "or must be grouped in the same way"
+            )
+        values = _rows_for(shared, other, whole, data)
+        return object_array([values[table.rows] for table in data.tables])
+
+    parts = [_selected(shared, table) for table in data.tables]
+    if any(part is None for part in parts) and len({table.length for table in data.tables}) > 1:
+        raise ValueError(
+            f"{other.name} must be a list with one array for each dataset, as the datasets differ in length; "
+            "or a dict or groupby like theirs; or have a pandas index that holds each of their rows once"
+        )
+    pairs = zip(parts, data.tables, strict=True)
+    parts = [_rows_for(shared, other, table, data) if part is None else part for part, table in pairs]
+    if all(part is shared.values for part in parts):
+        return shared.values
+    if shared.values.ndim > 2:
+        raise ValueError(f"{other.name} has batch axes and labels, so the datasets must all have its order of rows")
+    return object_array(parts)
+
+
+def _selected(shared: Table, table: Table) -> Any:
+    """One labelled table may cover datasets that each have some of its rows."""
+    given, wanted = shared.labels, table.labels
+    if given is None or wanted is None:
+        return None
+    if given.equals(wanted):
+        return shared.values
+    rows = positions_of(wanted, given)
+    return None if rows is None else reordered(shared.values, rows, -2)
+
+
+def _rows_for(own: Table, other: Data, table: Table, data: Data, number: int | None = None) -> Any:
+    place = "" if number is None else f"[{data.keys.labels[number] if data.keys else number!r}]"
+    if own.length != table.length:
+        raise ValueError(_length_mismatch(own, other.name + place, table, data.name + place, other.p - other.intercept))
+    order = matching_order(own.labels, table.labels, f"the index of {other.name}{place}", f"that of {data.name}{place}")
+    return reordered(own.values, order, -2)
+
+
+def _length_mismatch(own: Table, own_name: str, table: Table, name: str, own_columns: int) -> str:
+    if own_name.startswith("weights"):
+        return f"{own_name} must have shape (..., {table.length}), one for each row, but has ({own.length},)"
+    if own_columns == table.length:
+        remedy = f"rows are observations, so should {own_name} be transposed?"
+    elif table.values.shape[-1] == own.length:
+        remedy = f"rows are observations: {name}[..., None] is a batch of single responses, and {name}.T one dataset"
+    elif own.labels is not None and table.labels is not None:
+        remedy = f'keep the rows that both have, with {name}.align({own_name}, join="inner", axis=0)'
+    else:
+        remedy = "each observation needs a row in both"
+    return f"{name} has {table.length:,} rows, but {own_name} has {own.length:,}; {remedy}"

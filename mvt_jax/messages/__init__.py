@@ -1,0 +1,1 @@
+"""Tell the user why a fit failed, and what to do. Private."""

@@ -1,0 +1,88 @@
+"""The one warning for the fits of a call that failed: their counts, first indices, causes and remedies."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mvt_jax.inputs.request import Request
+from mvt_jax.inputs.tables.rows import extent, format_index, part_at, usable_rows
+from mvt_jax.notices import warn, warnings_wanted
+from mvt_jax.results import Estimates
+from mvt_jax.solvers.status import Status
+
+_INDICES_SHOWN = 3
+
+
+def warn_of_failures(request: Request, result: Estimates) -> None:
+    status = np.asarray(result.status)
+    if not status.size or status.max() <= Status.DF_AT_BOUND or not warnings_wanted():
+        return
+    lines = [f"{(status > Status.DF_AT_BOUND).sum():,} of {status.size:,} fits failed."]
+    for kind in Status:
+        if kind > Status.DF_AT_BOUND and len(found := np.flatnonzero(status == kind)):
+            places = [_place(flat, result) for flat in found[:_INDICES_SHOWN]]
+            where = f" (first at {', '.join(places)})" if status.shape else ""
+            index = tuple(map(int, np.unravel_index(found[0], status.shape)))
+            which = f"in {places[0]}, " if len(found) > 1 else ""
+            lines.append(f"{len(found):,} {kind.name}{where}: {_explanation(kind, request, result, index, which)}.")
+    n, p = extent(request.dataset.x)
+    if n <= p:
+        lines.append(
+            f"{request.data.name} has {n} rows and {p} columns, and rows are observations: should it be transposed?"
+        )
+    warn("\n".join(lines))
+
+
+def _place(flat: int, result: Estimates) -> str:
+    shape, keys = result.df.shape, result._batch_keys
+    if keys is None:
+        return format_index(flat, shape)
+    index: list[Any] = list(map(int, np.unravel_index(flat, shape)))
+    label = keys.labels[index[keys.axis]]
+    index[keys.axis] = label.item() if isinstance(label, np.generic) else label
+    return f"key {index[0]!r}" if len(index) == 1 else repr(tuple(index))
+
+
+def _explanation(kind: Status, request: Request, result: Estimates, index: tuple[int, ...], which: str) -> str:
+    """What the first dataset of this status shows, or else what is true of them all."""
+    given = request.arguments
+    if kind == Status.MAX_ITER:
+        other = "" if given.method == "accelerated" else ", or use the default method"
+        return f"the iterations ran out or stalled; raise max_iter or loosen tol{other}"
+    if kind == Status.NONFINITE and given.nan_policy == "marginalize":
+        return 'infinity is not a missing cell; replace it with NaN, or drop its row with nan_policy="omit"'
+    if kind == Status.NONFINITE:
+        return (
+            'NaN or infinity in a row that has weight; nan_policy="omit" drops such rows, '
+            'and "marginalize" uses the observed cells of rows with NaN'
+        )
+
+    from mvt_jax.messages import causes  # most calls never need it
+
+    x, weights, loc, design = _used_rows(request, index)
+    failed = causes.Failed(x, weights, loc, design, request.data, request.design, result.df.dtype)
+    if kind == Status.DEGENERATE:
+        cause = causes.of_degeneracy(failed)
+        general = "too few rows, or a column that is constant or collinear to working precision; "
+        return which + cause if cause else general + "drop such columns or add rows"
+    q, df = float(part_at(result.q, 0, index)), part_at(request.settings.df_low, 0, index)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        if cause := causes.of_collapse(failed, q, float(df)):
+            return which + cause
+    remedy = "fix df" if given.df is None else "fix df at a larger value"
+    remedy = f"use a larger q, or {remedy} at q = 1" if q < 1 else f"{remedy}, or add rows"
+    return f"the scatter shrank onto a few rows and no local maximum was found; {remedy}"
+
+
+def _used_rows(request: Request, index: tuple[int, ...]) -> tuple[Any, ...]:
+    """The rows, weights, fixed location and design of one fit."""
+    x, weights, loc, design = map(part_at, request.dataset, (2, 1, 1, 2), [index] * 4)
+    weights = np.ones(len(x)) if weights is None else weights
+    used = (weights > 0) & usable_rows(x, design, request.arguments.nan_policy)
+    return (
+        x[used].astype(float),
+        weights[used].astype(float),
+        loc,
+        None if design is None else design[used].astype(float),
+    )

@@ -1,0 +1,151 @@
+"""Whether the consistent fit at one q is contradicted by that at a smaller q.
+
+Under the model they agree, and the variance of their difference comes from the influence function.
+Each comparison is a Hausman test, and is affine invariant. Fits lie along the first axis of `path`.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvt_jax.distribution.influence import influence_profile
+from mvt_jax.distribution.quadrature import distance_quadrature
+from mvt_jax.distribution.radial import to_eta
+from mvt_jax.solvers.problem import Solution
+from mvt_jax.xla.context import eagerly, namespace
+from mvt_jax.xla.programs import program
+
+# Strong evidence is needed to leave ML. Once there are outliers, a little is enough to go further.
+_TAIL_THRESHOLDS = (2.0, 1.0, 1.0, 1.0)
+# Masking is gross, and the smallest q are erratic on few rows. So a difference in location or
+# scatter must be this many standard errors, and this large in units of the scatter.
+_MASKING_THRESHOLD = 5.0
+_LEAST_SHIFT, _LEAST_DISTORTION, _LEAST_LOG_SCALE = 0.45, 1.2, 1.0
+# A fit that takes a cluster for its tails has a 1 / df higher by this much, and by this many standard errors.
+_LEAST_ETA_GAP, _ETA_GAP_THRESHOLD = 0.7, 3.0
+# A small q can also shrink onto a chance clump and call the rest its tails. So a fit with much heavier
+# tails contradicts a scatter only if the ellipsoids that hold half of each t differ grossly too. The
+# smallest q does so too often to be believed even then.
+_MOST_ETA, _MOST_EXTRA_ETA, _GROSS_LOG_WIDTH = 2.0, 0.5, 0.7
+# The smallest q is for near clusters. If it alone is this much narrower, it has shrunk onto a clump.
+_MOST_SMALLEST_Q_LOG_SCALE = 4.0
+_TABLE_ETAS = np.geomspace(0.005, 10, 48)
+_NODES = 481
+
+Pairs = dict[tuple[int, int], Any]
+
+
+class Covariances(NamedTuple):
+    """n times the covariance of a whitened estimate between two q, `(tabled 1 / df, q, q)`."""
+
+    loc: Any  # of one coordinate
+    shape: Any  # summed over the entries
+    scale: Any  # of the log determinant over p
+    eta: Any
+
+
+def _covariances(p: int, fixed_df: bool, df: Array, q: Array) -> Covariances:
+    nodes, weights = distance_quadrature(to_eta(df)[:, None, None], p, _NODES)
+    loc, shape, scale, eta = influence_profile(nodes, df[:, None], q, p, True, fixed_df)
+    effects = (loc * jnp.sqrt(nodes.s / p), shape * nodes.s * (1 - 1 / p) ** 0.5, scale, eta)
+    stacked = jnp.where(weights > 0, jnp.stack(effects), 0)
+    return Covariances(*jnp.einsum("kdan,kdbn->kdab", stacked * weights, stacked))
+
+
+@cache
+def covariance_tables(qs: tuple[float, ...], p: int, fixed_df: bool) -> Covariances:
+    with eagerly(np.float64):
+        return Covariances(*map(np.asarray, program(_covariances, p, fixed_df)(1 / _TABLE_ETAS, np.array(qs))))
+
+
+@cache
+def _log_median_distances(p: int) -> np.ndarray:
+    from scipy.special import fdtri  # its import would slow a plain fit's first call
+
+    return np.log(p * fdtri(p, 1 / _TABLE_ETAS, 0.5))
+
+
+def tabled(eta: Any) -> Callable[..., Any]:
+    """A function of `(table, *index)` that gives `table[:, *index]`, interpolated in log eta."""
+    xp = namespace(eta)
+    first, last = _TABLE_ETAS[[0, -1]].tolist()
+    steps = float((len(_TABLE_ETAS) - 1) / np.log(last / first))
+    position = xp.log(xp.clip(xp.nan_to_num(eta), first, last) / first) * steps
+    below = xp.minimum(position.astype(np.int32), len(_TABLE_ETAS) - 2)
+    share = position - below.astype(eta.dtype)
+
+    def look_up(table: np.ndarray, *index: Any) -> Any:
+        values = xp.asarray(table, eta.dtype)
+        return values[(below, *index)] * (1 - share) + values[(below + 1, *index)] * share
+
+    return look_up
+
+
+def _spreads(table: np.ndarray) -> np.ndarray:
+    """The root of n times the variance of a difference."""
+    variances = np.einsum("daa->da", table)
+    return np.sqrt(np.maximum(variances[:, :, None] + variances[:, None, :] - 2 * table, 0))
+
+
+def by_the_tails(path: Solution, tables: Covariances, fixed_df: bool) -> Pairs:
+    """Outliers raise the estimate of 1 / df, the more so the larger q is. With df fixed they inflate the scatter."""
+    xp, p = namespace(path), path.scatter.shape[-1]
+    statistic = xp.linalg.slogdet(path.scatter)[1] / p if fixed_df else 1 / path.df
+    spreads, root_n = _spreads(tables.scale if fixed_df else tables.eta), xp.sqrt(xp.maximum(path.total_weight[0], 1))
+    found = {}
+    for b in range(1, len(_TAIL_THRESHOLDS) + 1):
+        at_b = tabled(1 / path.df[b])
+        for a in range(b):
+            found[a, b] = (statistic[a] - statistic[b]) * root_n > _TAIL_THRESHOLDS[a] * at_b(spreads, a, b)
+    return found
+
+
+def by_masking(path: Solution, tables: Covariances, usable: Any, root_gram: Any) -> Pairs:
+    """A fit that has absorbed a cluster is shifted towards it, stretched, inflated or far heavier in its tails.
+
+    In a regression, `root_gram @ coefficients` has the length of the root mean square of the fitted values.
+    """
+    xp, p, n = namespace(path), path.scatter.shape[-1], path.total_weight[0]
+    k = path.loc.shape[-1] // p
+    scatter = xp.where(usable[..., None, None], path.scatter, xp.eye(p, dtype=path.scatter.dtype))
+    units = xp.sqrt(xp.einsum("...ii->...i", scatter[0]))
+    scatter = scatter / units[..., :, None] / units[..., None, :]
+    precision, log_determinant = xp.linalg.inv(scatter), xp.linalg.slogdet(scatter)[1]
+    loc = path.loc.reshape(*path.df.shape, k, p) / units[..., None, :]
+    loc = loc - xp.nan_to_num(loc[0])
+    if root_gram is not None:
+        loc = (root_gram[..., None] * loc[..., None, :, :]).sum(-2)
+    eta = 1 / path.df
+    spreads, at = Covariances(*map(_spreads, tables)), list(map(tabled, eta))
+    log_medians = [look_up(_log_median_distances(p)) for look_up in at]
+
+    def rare(count: float) -> float:
+        """Wilson and Hilferty's quantile of chi-square, over its mean."""
+        return (1 - 2 / (9 * count) + _MASKING_THRESHOLD * (2 / (9 * count)) ** 0.5) ** 3
+
+    def contradicts(a: int, b: int) -> Any:
+        def beyond(square: Any, least: float, spread: np.ndarray, factor: float) -> Any:
+            return (square > least**2) & (n * square > factor * at[b](spread, a, b) ** 2)
+
+        is_smallest_q, change = b == len(eta) - 1, loc[a] - loc[b]
+        shift = xp.einsum("...ki,...ij,...kj->...", change, precision[a], change)
+        log_scale = (log_determinant[a] - log_determinant[b]) / p
+        log_mean = xp.log(xp.einsum("...ij,...ij->...", precision[b], scatter[a]) / p)
+        wider = beyond(xp.maximum(log_scale, 0) ** 2, _LEAST_LOG_SCALE, spreads.scale, _MASKING_THRESHOLD**2)
+        if p > 1:
+            # The log of the eigenvalues' mean over their geometric mean; near 0, half their variance.
+            distortion = 2 * p * (log_mean - log_scale)
+            wider |= beyond(distortion, _LEAST_DISTORTION, spreads.shape, rare(p * (p + 1) / 2 - 1))
+        gross = (log_mean + log_medians[a] - log_medians[b] > _GROSS_LOG_WIDTH) & (not is_smallest_q)
+        wider &= (eta[b] <= eta[a] + _MOST_EXTRA_ETA) | gross
+        heavier = beyond(xp.maximum(eta[a] - eta[b], 0) ** 2, _LEAST_ETA_GAP, spreads.eta, _ETA_GAP_THRESHOLD**2)
+        shifted = beyond(shift, _LEAST_SHIFT, spreads.loc, k * p * rare(k * p))
+        on_a_clump = (eta[b] >= _MOST_ETA) | (is_smallest_q & (log_scale > _MOST_SMALLEST_Q_LOG_SCALE))
+        return (wider | heavier | shifted) & ~on_a_clump
+
+    return {pair: contradicts(*pair) for pair in combinations(range(len(eta)), 2)}

@@ -1,0 +1,1 @@
+"""The paper's EM, and L-BFGS. Private."""

@@ -1,0 +1,60 @@
+"""How far out each row lies, by measures that a cluster of outliers cannot mask."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mvt_jax.numerics.algebra import Algebra
+from mvt_jax.numerics.medians import middle, upper_quantile
+from mvt_jax.solvers.starts.centres import FAINT
+from mvt_jax.xla.sums import row_counts, row_sums
+
+_INNER_SHARE = 0.6
+
+
+def squared_norms(columns: Array, algebra: Algebra) -> Array:
+    return algebra.across_columns(jnp.add, columns * columns)
+
+
+def rotated(columns: Array, weights: Array, algebra: Algebra, recentre: bool = True) -> Array:
+    """Standardised columns, standardised again along the axes of their spatial signs.
+
+    A far row counts by its direction alone in those axes, so a cluster off a short axis stands out. A
+    near one is not stretched to that length, or such a cluster could tilt them.
+    """
+    per_direction = weights / jnp.maximum(squared_norms(columns, algebra), len(columns))
+    signs = lax.map(lambda column: row_sums(columns * (column * per_direction)), columns)
+    turned = algebra.transformed(algebra.eigenvectors(signs), columns)
+    if recentre:
+        turned -= middle(turned, weights)[:, None]
+    spread = upper_quantile(turned * turned, weights)
+    flat = spread <= float(jnp.finfo(spread.dtype).eps) ** 1.5  # nothing but rounding lies along such an axis
+    return turned * jnp.where(flat, 0, lax.rsqrt(spread))[:, None]
+
+
+def typical_norm(cells: Array | int) -> Array | float:
+    """About the median of chi-square."""
+    return cells * (1 - 2 / (9 * cells)) ** 3
+
+
+def leverage_gates(design: Array, weights: Array, algebra: Algebra) -> tuple[Array, Array]:
+    """The weights, made faint outside the inner rows of the design; and made faint on its outliers alone."""
+    weights = jnp.broadcast_to(weights, design.shape[1:])
+    centred = jnp.where(weights > 0, design - middle(design, weights)[:, None], 0)
+    untied = jnp.where(centred != 0, weights, 0)
+    share_untied = row_sums(untied)
+    standard = jnp.where((share_untied > 0)[:, None], centred / middle(jnp.abs(centred), untied)[:, None], 0)
+    standard = jnp.clip(standard, -1e15, 1e15)
+    # A dummy's rarer level would look far out after a rotation, so a mostly tied column counts as it is.
+    continuous = share_untied > 0.7
+    distances = squared_norms(rotated(jnp.where(continuous[:, None], standard, 0), weights, algebra), algebra)
+    distances += squared_norms(jnp.where(continuous[:, None], 0, standard), algebra)
+
+    count = jnp.maximum(row_counts(continuous, design.dtype), 1)
+    rare = count * (1 - 2 / (9 * count) + 1.96 * jnp.sqrt(2 / (9 * count))) ** 3  # Wilson and Hilferty's 97.5% point
+    inner = jnp.maximum(upper_quantile(distances, weights, _INNER_SHARE), 1)
+    outer = jnp.maximum(upper_quantile(distances, weights), 1) * (rare / typical_norm(count))
+    return gated(weights, distances, inner), gated(weights, distances, jnp.maximum(inner, outer))
+
+
+def gated(weights: Array, distances: Array, most: Array, faint: float = FAINT) -> Array:
+    return jnp.where(distances <= most, weights, weights * (faint * most / distances) if faint else 0)

@@ -1,0 +1,1 @@
+"""Simulate and fit a study, here or on a cluster. Private."""

@@ -1,0 +1,106 @@
+"""Folders written by mvt_jax 0.1.0, in format 1."""
+
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+import mvt_jax as mvt
+from mvt_jax.selection.choose_q import RULE
+from mvt_jax.study.engine import blocks
+from mvt_jax.study.preflight import checked_spec
+from mvt_jax.study.store.tables import estimates_table
+from tests.helpers import DATA
+from tests.study.measures.test_moments import error_of_deviation
+
+
+def copied(name, tmp_path):
+    folder = Path(shutil.copytree(DATA / name, tmp_path / "study"))
+    return folder, manifest_of(folder)["spec"]
+
+
+def manifest_of(folder):
+    return json.loads((folder / "manifest.json").read_text())
+
+
+def assert_errors_use_the_fourth_moment(result):
+    estimates = result.estimates().assign(inv_df=lambda table: 1 / table.df)
+    rows = result.summary.query("measure == 'empirical_se'")
+    want = [
+        error_of_deviation(estimates[estimates.estimator == row.estimator][row.quantity]) for row in rows.itertuples()
+    ]
+    assert len(want) == 14
+    np.testing.assert_allclose(rows.mcse, want, rtol=1e-10)
+
+
+def test_a_folder_of_format_1_opens_whole_and_extends(tmp_path, caplog):
+    folder, source = copied("study_v1", tmp_path)
+    stored, written = mvt.study.load(folder), pd.read_csv(folder / "summary.csv")
+    assert list(stored.summary) == list(written)
+    pd.testing.assert_series_equal(stored.summary.value, written.value)
+    pd.testing.assert_series_equal(
+        *(each.query("measure != 'empirical_se'").mcse for each in (stored.summary, written))
+    )
+    assert_errors_use_the_fourth_moment(stored)
+
+    estimates = stored.estimates()
+    extended = mvt.study.run(source | {"replicates": 12}, folder)
+    pd.testing.assert_frame_equal(
+        extended.estimates().query("replicate < 10").reset_index(drop=True), estimates, rtol=1e-6
+    )
+    assert_errors_use_the_fourth_moment(extended)
+    assert (manifest_of(folder)["format_version"], "rule" in caplog.text) == (1, False)
+
+
+def test_without_its_estimates_only_the_error_of_the_empirical_se_is_unknown(tmp_path):
+    folder, _ = copied("study_v1", tmp_path)
+    (folder / "estimates" / "0000-0000000008.parquet").unlink()
+    summary, written = mvt.study.load(folder).summary, pd.read_csv(folder / "summary.csv")
+    pd.testing.assert_series_equal(summary.value, written.value)
+    pd.testing.assert_series_equal(summary.mcse, written.mcse.where(written.measure != "empirical_se"))
+
+
+def assert_as_the_first_release_gave(estimates):
+    want = pd.read_csv(DATA / "study_v1_auto_extended.csv").drop(columns=["replicate", "status"])
+    np.testing.assert_allclose(estimates[list(want)], want, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_old_folder_keeps_its_rule_for_q_and_a_new_one_takes_the_present_rule(tmp_path, caplog):
+    folder, source = copied("study_v1_auto", tmp_path)
+    assert len(mvt.study.load(folder).estimates()) == 6
+    for replicates in (10, 16):
+        caplog.clear()
+        old = mvt.study.run(source | {"replicates": replicates}, folder)
+        assert "began under rule 1" in caplog.text
+    assert_as_the_first_release_gave(old.estimates())
+    assert "began under rule 1" in (folder / "report.html").read_text(encoding="utf-8")
+
+    caplog.clear()
+    new = mvt.study.run(source | {"replicates": 16}, tmp_path / "new")
+    assert (manifest_of(tmp_path / "new")["auto_rule"], "rule" in caplog.text) == (RULE, False)
+    # The truth is 2, and a cluster of outliers lies at 12.
+    assert abs(new.estimates().loc_1 - 2).max() < 0.5 < abs(old.estimates().loc_1 - 2).min()
+
+
+@pytest.mark.slow
+def test_the_old_rule_reaches_the_program_of_an_accelerator():
+    spec = replace(
+        checked_spec(manifest_of(DATA / "study_v1_auto")["spec"] | {"replicates": 16}), block_size=16, auto_rule=1
+    )
+    result = blocks.run_block(spec, blocks.Block(0, 0, 16), as_one_program=True)
+    assert_as_the_first_release_gave(estimates_table(spec.describe(), result).to_pandas())
+
+
+@pytest.mark.slow
+def test_the_old_rule_reaches_the_workers_of_a_cluster(tmp_path):
+    folder, source = copied("study_v1_auto", tmp_path)
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options, local_directory=tmp_path / "scratch") as cluster:
+        result = mvt.study.run(source | {"replicates": 16}, folder, scheduler=cluster)
+    assert_as_the_first_release_gave(result.estimates())
