@@ -1,12 +1,12 @@
 """Real data with holes: 153 days of air quality in New York, of which 42 lack a reading."""
 
-from pathlib import Path
+from importlib.resources import files
 
 import pandas as pd
 
 import mvt_jax as mvt
 
-air = pd.read_csv(Path(__file__).parents[1] / "tests" / "data" / "airquality.csv")
+air = pd.read_csv(files("mvt_jax") / "data/airquality.csv")
 
 for policy, rows in (("omit", len(air.dropna())), ("marginalize", len(air))):
     fit = mvt.fit(air, nan_policy=policy)

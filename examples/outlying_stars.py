@@ -1,12 +1,12 @@
 """Real data with outliers: four giants in the star cluster CYG OB1 (Rousseeuw and Leroy, 1987)."""
 
-from pathlib import Path
+from importlib.resources import files
 
 import numpy as np
 
 import mvt_jax as mvt
 
-stars = np.loadtxt(Path(__file__).parents[1] / "tests" / "data" / "stars.csv", delimiter=",", skiprows=1)
+stars = np.loadtxt(files("mvt_jax") / "data/stars.csv", delimiter=",", skiprows=1)
 
 for q in (1.0, 0.85):
     fit = mvt.fit(stars, q=q, consistent=True)

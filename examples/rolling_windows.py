@@ -1,12 +1,12 @@
 """The tails of four stock indices through time: every window of 200 trading days in one batch."""
 
-from pathlib import Path
+from importlib.resources import files
 
 import numpy as np
 
 import mvt_jax as mvt
 
-returns = np.loadtxt(Path(__file__).parents[1] / "tests" / "data" / "eustock_returns.csv", delimiter=",", skiprows=1)
+returns = np.loadtxt(files("mvt_jax") / "data/eustock_returns.csv", delimiter=",", skiprows=1)
 
 # A view of shape (windows, 200, 4): no window is copied until its turn comes.
 windows = np.lib.stride_tricks.sliding_window_view(returns, 200, axis=0).mT

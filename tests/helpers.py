@@ -20,8 +20,14 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def csv_path(name):
+    """The data of the docs are installed with the package, and the rest are here."""
+    file = f"{name.removesuffix('.csv')}.csv"
+    return DATA / file if (DATA / file).exists() else ROOT / "mvt_jax" / "data" / file
+
+
 def real_data(name):
-    return np.loadtxt(DATA / f"{name}.csv", delimiter=",", skiprows=1, ndmin=2)
+    return np.loadtxt(csv_path(name), delimiter=",", skiprows=1, ndmin=2)
 
 
 def draws(*shape, df=3.0, seed=0):

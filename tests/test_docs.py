@@ -4,7 +4,6 @@ import doctest
 import importlib
 import re
 import runpy
-import shutil
 from pathlib import Path
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 import pytest
 
 import mvt_jax as mvt
-from tests.helpers import DATA, ROOT, draws
+from tests.helpers import ROOT, draws
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [importlib.import_module(f"mvt_jax{name}") for name in ("", ".study", ".plots", ".sklearn")]
@@ -23,7 +22,6 @@ PUBLIC = {name: getattr(module, name) for module in MODULES for name in module._
 @pytest.fixture(autouse=True)
 def sandbox(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(DATA, tmp_path / "tests" / "data")  # pages read it as from the root of a checkout
     before = {name: jax.config.values[name] for name in ("jax_enable_x64", "jax_compilation_cache_dir")}
     jax.jit(lambda: 0)()  # opens the run's cache of compiled code before a page can name another
     yield

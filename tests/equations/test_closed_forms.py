@@ -18,7 +18,7 @@ from mvt_jax.batching.rows import host
 from mvt_jax.commands.by_autodiff import effects, flattened, scores_and_jacobian, solved
 from mvt_jax.equations.normaliser import log_normalisers
 from mvt_jax.numerics import backend
-from tests.helpers import DATA, draws
+from tests.helpers import DATA, csv_path, draws
 
 KINDS = ("sandwich", "observed", "model")
 SCATTER = np.array([[2.0, 0.8, -0.3], [0.8, 1.0, 0.1], [-0.3, 0.1, 0.5]])
@@ -103,7 +103,7 @@ def reference_fits(name):
     "line", reference_fits("missing") + reference_fits("regression"), ids=lambda line: line["data"]
 )
 def test_observed_errors_match_the_references(line):
-    table, name = pd.read_csv(DATA / line["data"]).assign(**{"1": 1.0}), "coef" if "coef" in line else "loc"
+    table, name = pd.read_csv(csv_path(line["data"])).assign(**{"1": 1.0}), "coef" if "coef" in line else "loc"
     params = (line[name], line["scatter"], float(line["df"]))
     fit = stated(params, loglik=line["loglik"], _fixed_df=line["df_fixed"] is not None)
     design = table[line["design"]].to_numpy() if name == "coef" else None

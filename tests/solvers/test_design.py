@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import mvt_jax as mvt
 from mvt_jax import Status
-from tests.helpers import DATA, assert_same, draws, failures_expected, in_gpu_layout, real_data
+from tests.helpers import DATA, assert_same, csv_path, draws, failures_expected, in_gpu_layout, real_data
 
 REFERENCE = [json.loads(line) for line in (DATA / "regression_fits.jsonl").read_text().splitlines()]
 DESIGN = draws(200, 3, df=np.inf, seed=1)
@@ -38,7 +38,7 @@ def assert_same_regression(got, want, tolerance=1e-6):
 @pytest.mark.slow
 @pytest.mark.parametrize("want", REFERENCE, ids=lambda line: f"{line['data']}-{line['df_fixed']}")
 def test_reference_fits(want):
-    table = pd.read_csv(DATA / want["data"])
+    table = pd.read_csv(csv_path(want["data"]))
     got = mvt.regress(table[want["columns"]], table[want["design"][1:]], df=want["df_fixed"])
     assert np.abs((got.coef - want["coef"]) / want["coef_se"]).max() < 1e-3
     assert got.loglik == pytest.approx(want["loglik"], abs=1e-5)

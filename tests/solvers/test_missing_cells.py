@@ -15,7 +15,7 @@ from scipy import stats
 
 import mvt_jax as mvt
 from mvt_jax import Status
-from tests.helpers import DATA, assert_same, draws, failures_expected, in_gpu_layout, slow, with_outliers
+from tests.helpers import DATA, assert_same, csv_path, draws, failures_expected, in_gpu_layout, slow, with_outliers
 
 fit = partial(mvt.fit, nan_policy="marginalize")
 REFERENCE = [json.loads(line) for line in (DATA / "missing_fits.jsonl").read_text().splitlines()]
@@ -33,7 +33,7 @@ def correlated(*shape, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("want", REFERENCE, ids=lambda line: f"{line['data']}-{line['df_fixed']}")
 def test_reference_fits(want):
-    got = fit(pd.read_csv(DATA / want["data"])[want["columns"]], df=want["df_fixed"])
+    got = fit(pd.read_csv(csv_path(want["data"]))[want["columns"]], df=want["df_fixed"])
     for name in ("loc", "scatter", "df"):
         np.testing.assert_allclose(getattr(got, name), want[name], rtol=1e-5)
     assert got.loglik == pytest.approx(want["loglik"], abs=1e-5)

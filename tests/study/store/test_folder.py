@@ -13,6 +13,7 @@ import pytest
 import mvt_jax as mvt
 from mvt_jax.study import FolderError
 from mvt_jax.study.engine import scheduling
+from mvt_jax.study.preflight import checked_spec
 from tests.helpers import assert_same_summary, small_spec
 
 
@@ -91,9 +92,7 @@ def test_a_different_study_is_refused_and_nothing_changes(folder, change, messag
 
 def test_a_function_with_other_values_is_a_different_study():
     def described(q):
-        return mvt.study.spec.parse(
-            small_spec(estimators=[{"name": "own", "function": lambda x: mvt.fit(x, q=q)}])
-        ).describe()
+        return checked_spec(small_spec(estimators=[{"name": "own", "function": lambda x: mvt.fit(x, q=q)}])).describe()
 
     assert described(0.9) == described(0.9) != described(0.8)
 
