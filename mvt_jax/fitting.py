@@ -1,5 +1,6 @@
 """The public `fit` and `regress`, and the path that they share."""
 
+import inspect
 import math
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from mvt_jax.batching.host import require_memory_for
 from mvt_jax.distribution.params import Params, RegressionParams
 from mvt_jax.equations.implicit import solve_differentiably
 from mvt_jax.inputs.entry import public
+from mvt_jax.inputs.precision import log_jacobian
 from mvt_jax.inputs.request import Arguments, Request, read_request
 from mvt_jax.inputs.tables.rows import extent
 from mvt_jax.messages.failures import warn_of_failures
@@ -19,8 +21,8 @@ from mvt_jax.regression import Regression
 from mvt_jax.results import Fit
 from mvt_jax.selection.choose_q import solve_choosing_q, wants_robust_start
 from mvt_jax.solvers.method import Method
-from mvt_jax.solvers.problem import Solution
-from mvt_jax.xla.context import eagerly, is_traced
+from mvt_jax.solvers.problem import Dataset, Solution
+from mvt_jax.xla.context import eagerly, is_traced, namespace
 
 __all__ = ["fit", "regress", "solve", "without_warnings"]
 
@@ -34,7 +36,7 @@ def fit(
     df: Any = None,
     loc: Any = None,
     weights: Any = None,
-    weight_type: Literal["frequency", "relative"] | None = None,
+    weight_type: Literal["frequency", "relative", "precision"] | None = None,
     method: Literal["accelerated", "em", "lbfgs"] = "accelerated",
     init: Params | Fit | Literal["robust"] | None = None,
     df_bounds: tuple[float, float] = (0.1, 1000.0),
@@ -51,14 +53,15 @@ def fit(
         q: In (0, 1], where 1 is maximum likelihood: a number, an array that broadcasts with the
             batch, or `"auto"` to choose it from each dataset.
         consistent: Remove the bias of the MLq estimator. On by default for `"auto"` alone. `df`,
-            `df_bounds` and `init` are on the reported scale.
+            `df_bounds` and `init` then describe the corrected estimates, as the result does.
         df: `(...)`; holds the degrees of freedom fixed. Infinity is the normal distribution.
         loc: `(..., p)`; holds the location fixed.
         weights: `(..., n)`, non-negative. A weight of 0 removes its row.
         weight_type: `"frequency"` counts a row as so many observations. `"relative"` says how much
-            rows count against each other, so that the weights' scale changes nothing. Left out,
-            weights are frequencies, with a warning wherever it matters that they sum to less than
-            their rows. Traced weights cannot be checked for that.
+            rows count against each other, so that the weights' scale changes nothing. `"precision"`
+            gives row i the scatter `scatter / weights[i]`, as for weights of 1 / sigma**2. Left
+            out, weights are frequencies, and those that are not whole numbers get a warning
+            wherever their scale matters. Traced weights cannot be checked for that.
         method: `"accelerated"`; `"em"`, the paper's algorithm; or `"lbfgs"`.
         init: Where to start: a `Params`, a `Fit`, or `"robust"` for a start that withstands a
             cluster of outliers, which is the default of `"auto"`.
@@ -94,7 +97,7 @@ def regress(
     consistent: bool | None = None,
     df: Any = None,
     weights: Any = None,
-    weight_type: Literal["frequency", "relative"] | None = None,
+    weight_type: Literal["frequency", "relative", "precision"] | None = None,
     method: Literal["accelerated", "em", "lbfgs"] = "accelerated",
     init: Regression | RegressionParams | Literal["robust"] | None = None,
     df_bounds: tuple[float, float] = (0.1, 1000.0),
@@ -129,6 +132,16 @@ def regress(
     return solve(read_request(Arguments(x=named.pop("y"), **named)))
 
 
+def with_defaults(caller: str, x: Any, design: Any, **named: Any) -> Arguments:
+    """The arguments that `caller` passes on to `fit`, or with a design to `regress`."""
+    function: Any = fit if design is None else regress
+    parameters = inspect.signature(function).parameters.values()
+    defaults = {each.name: each.default for each in parameters if each.kind == each.KEYWORD_ONLY}
+    if unknown := sorted(set(named) - set(defaults)):
+        raise TypeError(f"{caller}() passes its arguments to {function.__name__}(), which has no {unknown[0]!r}")
+    return Arguments(x=x, design=design, **(defaults | named))
+
+
 def solve(request: Request) -> Any:
     """The `Fit`, or with a design the `Regression`, and one warning for those that failed."""
     given, dataset, shape, traced = request.arguments, request.dataset, request.batch_shape(), request.is_traced()
@@ -157,8 +170,20 @@ def solve(request: Request) -> Any:
     return result
 
 
+def _unscaled(request: Request, rows: Dataset, solution: Solution) -> Solution:
+    """From the fit of the rows that were scaled by their precisions to that of the caller's `rows`."""
+    xp, dtype = namespace(solution), solution.loglik.dtype
+    counts = None if request.resampled is None else request.dataset.weights
+    jacobian = log_jacobian(rows, request.arguments.nan_policy, counts)
+    return solution._replace(
+        loc=solution.loc if rows.loc is None else solution.loc + xp.asarray(rows.loc, dtype),
+        loglik=solution.loglik + xp.asarray(jacobian, dtype),
+    )
+
+
 def _result(request: Request, solution: Solution, q: Any) -> Fit | Regression:
     given, data, design = request.arguments, request.data, request.design
+    solution = solution if request.unscaled is None else _unscaled(request, request.unscaled, solution)
     fields = {
         **{name: getattr(solution, name) for name in ("scatter", "df", "status", "n_iter", "loglik", "objective")},
         "q": q,
@@ -168,6 +193,8 @@ def _result(request: Request, solution: Solution, q: Any) -> Fit | Regression:
         "_fixed_df": given.df is not None,
         "_nan_policy": "marginalize" if given.nan_policy == "marginalize" else "omit",
         "_keys": request.keys,
+        "_automatic": request.automatic,
+        "_has_precisions": request.unscaled is not None,
     }
     if design is None:
         return Fit(solution.loc, **fields, _fixed_loc=given.loc is not None)

@@ -53,6 +53,8 @@ class Regression(Estimates):
     _fixed_df: bool = field(default=False, metadata=STATIC)
     _nan_policy: str = field(default="omit", metadata=STATIC)
     _keys: Keys | None = field(default=None, metadata=STATIC)
+    _automatic: bool = field(default=False, metadata=STATIC)
+    _has_precisions: bool = field(default=False, metadata=STATIC)
 
     @property
     def params(self) -> RegressionParams:

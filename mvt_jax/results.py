@@ -70,6 +70,8 @@ class Estimates:
     # "marginalize" or else "omit", so that fits under the other policies are pytrees of one structure.
     _nan_policy: str
     _keys: Keys | None
+    _automatic: bool  # whether "auto" chose q
+    _has_precisions: bool  # whether weights of the type "precision" were given
 
     @property
     def params(self) -> Any:
@@ -151,6 +153,8 @@ class Estimates:
         if is_traced(self) or getattr(self.df, "shape", None) != ():
             return repr(self)
         (model, lines), estimator = self._summary(), estimator_name(float(self.q), self.consistent)
+        if self._automatic:
+            estimator += ' (q="auto" chose q = 1)' if self.q == 1 else ' (chosen by q="auto")'
         return "\n".join(
             [
                 f"{model} by {estimator}: {Status(int(self.status)).name} after {int(self.n_iter)} steps",
@@ -174,7 +178,8 @@ class Fit(Estimates):
         status: `(...)`, integers that compare equal to the members of `Status`.
         n_iter: `(...)`, the steps taken.
         loglik: `(...)`, the log likelihood of the reported parameters.
-        objective: `(...)`, the maximum reached by the Lq-likelihood (29).
+        objective: `(...)`, the maximum reached by the Lq-likelihood (29). With precision
+            weights it is that of the rows times the roots of their weights.
         consistent: Whether the parameters are the Fisher-consistent ones.
         columns: The names of the columns, if the data had them.
         weight_type: As given to `fit`. Standard errors read their weights in the same way.
@@ -203,6 +208,8 @@ class Fit(Estimates):
     weight_type: str | None = field(default=None, metadata=STATIC)
     _nan_policy: str = field(default="omit", metadata=STATIC)
     _keys: Keys | None = field(default=None, metadata=STATIC)
+    _automatic: bool = field(default=False, metadata=STATIC)
+    _has_precisions: bool = field(default=False, metadata=STATIC)
 
     @property
     def params(self) -> Params:
@@ -237,8 +244,8 @@ class Fit(Estimates):
 
     def _summary(self) -> tuple[str, list[str]]:
         names = self.columns or [f"x{j + 1}" for j in range(len(self.loc))]
-        heads = ["", "loc", "scatter", *[""] * (len(names) - 1)]
-        return "Multivariate t", table_lines(heads, names, np.column_stack([self.loc, self.scatter]))
+        locations = table_lines(["", *names], ["loc"], self.loc[None])
+        return "Multivariate t", [*locations, "", *table_lines(["scatter", *names], names, self.scatter)]
 
 
 def _batch_index(pandas: Any, shape: tuple[int, ...], keys: Keys | None) -> Any:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mvt_jax as mvt
-from tests.helpers import DATA, assert_same, draws
+from tests.helpers import DATA, assert_same, draws, with_outliers
 
 X = draws(3, 200, 2)
 
@@ -92,8 +92,22 @@ def test_column_names_reach_the_summary_and_the_frame():
     ]
     lines = str(fits[0, 1]).splitlines()
     assert lines[0].startswith("Multivariate t by MLq, q = 0.9: CONVERGED")
-    assert lines[-1].split()[:2] == ["mass", f"{fits.loc[0, 1, 1]:.5g}"]
+    assert [line.split() for line in lines[2:]] == [
+        ["height", "mass"],
+        ["loc", *(f"{value:.5g}" for value in fits.loc[0, 1])],
+        [],
+        ["scatter", "height", "mass"],
+        ["height", *(f"{value:.5g}" for value in fits.scatter[0, 1, 0])],
+        ["mass", *(f"{value:.5g}" for value in fits.scatter[0, 1, 1])],
+    ]
     assert len(fits[0, 0].to_pandas()) == 1
+
+
+def test_the_print_says_when_auto_chose_q():
+    fits = mvt.fit(np.stack([X[0], with_outliers(X[0, 10:], 10)]), q="auto")
+    assert 'by ML (q="auto" chose q = 1): CONVERGED' in str(fits[0])
+    assert f'q = {fits.q[1]:.4g} (chosen by q="auto")' in str(fits[1])
+    assert "auto" not in str(mvt.fit(X)[0])
 
 
 def test_global_settings_are_left_as_they_were():

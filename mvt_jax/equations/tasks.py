@@ -10,6 +10,9 @@ from mvt_jax.batching.rows.dispatch import run_task, stays_on_device
 from mvt_jax.equations.residuals import REPORTED_RANKS, Reported
 from mvt_jax.equations.unknowns import unknown_count
 from mvt_jax.inputs.fitted import Fitted
+from mvt_jax.inputs.precision import scaled_rows
+from mvt_jax.solvers.problem import Dataset
+from mvt_jax.xla.context import is_traced, working_dtype
 
 
 def size_of_residuals(fit: Reported, holes: bool) -> Size:
@@ -23,15 +26,20 @@ def size_of_equations(k: int, p: int, holes: bool) -> Size:
 
 
 def arguments_of(fitted: Fitted) -> tuple[Data, Reported]:
+    """With precision weights the rows are scaled, and have a design even if the fit has none."""
     loc, scatter, df = fitted.params
     coef = loc[..., None, :] if fitted.design is None else loc
     fit = Reported(coef, scatter, df, fitted.status, fitted.q, fitted.consistency_q)
-    return Data(fitted.x, fitted.weights, fitted.design), fit
+    if fitted.precisions is None:
+        return Data(fitted.x, fitted.weights, fitted.design), fit
+    rows = Dataset(fitted.x, fitted.precisions, None, fitted.design)
+    scaled = scaled_rows(rows, working_dtype(fitted.x, is_traced(rows)))
+    return Data(scaled.x, scaled.weights, scaled.design), fit
 
 
 def may_have_holes(fitted: Fitted) -> bool:
     """Whether rows with missing cells count, unless the data are seen to have none."""
-    if not fitted.marginalize or stays_on_device(*arguments_of(fitted)):
+    if not fitted.marginalize or stays_on_device(Data(fitted.x, fitted.weights, fitted.design), fitted.fit):
         return fitted.marginalize
     return bool(np.isnan(np.asarray(fitted.x).min(initial=0)))
 

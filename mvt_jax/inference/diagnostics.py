@@ -8,9 +8,9 @@ import numpy as np
 
 from mvt_jax.batching.rows.blocks import Block, RowBlocks
 from mvt_jax.equations.estimating import design_basis, regressors
-from mvt_jax.equations.residuals import Model, Reported, model_of, residuals_of, weighted
+from mvt_jax.equations.residuals import Model, Reported, model_of, residuals_of, times, weighted
 from mvt_jax.equations.tasks import arguments_of, may_have_holes, run, size_of_residuals
-from mvt_jax.inputs.fitted import read_fitted
+from mvt_jax.inputs.fitted import Fitted, read_fitted
 from mvt_jax.numerics.backend import masked, namespace_of, surely
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.results import Estimates
@@ -57,7 +57,7 @@ def _of_block(block: Block, model: Model, df: Any, basis: Any) -> list[Any]:
         s, inner = s * xp.exp(rows.log_excess), inner * xp.exp(-rows.log_excess)
     values = [s, inner, xp.ones_like(s) if outer is None else outer, _tail(s, rows.by_cells.cells, df)]
     if basis is not None:
-        leverage = (regressors(rows, basis) ** 2).sum(-2, keepdims=True)
+        leverage = times((regressors(rows, basis) ** 2).sum(-2, keepdims=True), rows.weights)
         values.append(xp.where(leverage < 1.001, leverage, xp.nan))  # more shows a singular design
     return [(value if rows.weights is None else masked(rows.weights > 0, value, xp.nan))[..., 0, :] for value in values]
 
@@ -73,10 +73,11 @@ class _DiagnosticsTask:
 
 
 @entry_point
-def diagnostics(fit: Estimates, x: Any, *, design: Any = None) -> Any:
+def diagnostics(fit: Estimates, x: Any, weights: Any = None, *, design: Any = None) -> Any:
     """For each row of `x` `(..., n, p)`: its distance, its two weights and an outlier p-value.
 
-    For a regression, `x` holds the responses and `design` their design.
+    For a regression, `x` holds the responses and `design` their design. `weights` `(..., n)` are
+    read as the fit read its own. A fit with precision weights needs them, as they scale the distances.
 
     Returns:
         A named tuple of `(..., n)` arrays. `distance` is the squared Mahalanobis distance s.
@@ -94,7 +95,10 @@ def diagnostics(fit: Estimates, x: Any, *, design: Any = None) -> Any:
         >>> rows.p_value < 0.001
         array([False,  True])
     """
-    fitted = read_fitted(fit, x, design=design)
+    return diagnostics_of(read_fitted(fit, x, weights, design))
+
+
+def diagnostics_of(fitted: Fitted) -> Any:
     (data, reported), holes = arguments_of(fitted), may_have_holes(fitted)
     values = run(_DiagnosticsTask(holes), size_of_residuals(reported, holes), data, reported)
-    return (Diagnostics if fitted.design is None else RegressionDiagnostics)(*values)
+    return Diagnostics(*values[:4]) if fitted.design is None else RegressionDiagnostics(*values)

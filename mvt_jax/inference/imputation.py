@@ -49,6 +49,8 @@ def impute(fit: Estimates, x: Any, *, design: Any = None) -> Any:
         >>> print(np.allclose(filled[0], fit.loc), filled[1, 0])
         True 5.0
     """
-    fitted = read_fitted(fit, x, design=design)
+    # A row's precision scales its scatter, which moves no conditional location.
+    fitted = read_fitted(fit, x, 1 if getattr(fit, "_has_precisions", False) else None, design)
+    fitted = fitted._replace(weights=None, precisions=None)
     data, reported = arguments_of(fitted)
     return fitted.restore(run(_filled, size_of_residuals(reported, holes=True), data, reported))

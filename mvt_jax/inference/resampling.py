@@ -1,6 +1,5 @@
 """The bootstrap, as one batched fit through `weights`."""
 
-import inspect
 import math
 from typing import Any
 
@@ -10,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from mvt_jax.batching.machine.host_limits import require_memory
-from mvt_jax.fitting import fit, regress, solve
+from mvt_jax.fitting import solve, with_defaults
 from mvt_jax.inputs.entry import public, read_key
-from mvt_jax.inputs.request import Arguments, read_request
+from mvt_jax.inputs.request import read_request
 from mvt_jax.inputs.tables.rows import padded, stacked, usable_rows
 from mvt_jax.inputs.weights import check_scale, kish_scaled
 from mvt_jax.solvers.problem import Dataset
@@ -30,8 +29,8 @@ def bootstrap(
         x: `(..., n, p)`, as for `fit`. Datasets without weights share their resampled row numbers.
         replicates: The number of resamples.
         weights: `(..., n)`. A resample draws the sum of frequencies, rounded, of rows. With
-            `weight_type="relative"` it draws rows alike, and each keeps its weight. Fractional
-            frequencies that sum to less than their rows get a warning, unless they are traced.
+            `weight_type="relative"` or `"precision"` it draws rows alike, and each keeps its
+            weight. With no type, weights that are not whole numbers get a warning, unless traced.
         design: Makes `x` the response of a regression. Each row is drawn with its row of the design.
         arguments: Any other arguments of `fit`, or of `regress`.
 
@@ -45,12 +44,12 @@ def bootstrap(
     """
     if not isinstance(replicates, int | np.integer) or replicates < 1:
         raise ValueError(f"replicates must be a positive integer, but is {replicates!r}")
-    key, given = read_key(key), _with_defaults(x, design, weights=weights, **arguments)
+    key, given = read_key(key), with_defaults("bootstrap", x, design, weights=weights, **arguments)
     request = read_request(given)
     rows, weights = stacked(request.dataset.x, request.dataset.weights)
     dataset = Dataset(rows, weights, request.dataset.loc, padded(request.dataset.design))
     if given.weight_type is None and not request.automatic:
-        check_scale(weights, "each resample has too few rows")
+        check_scale(weights, "each resample has the wrong number of rows")
 
     n = rows.shape[-2]
     shape = (replicates, *((n,) if weights is None else weights.shape))
@@ -61,16 +60,7 @@ def bootstrap(
         counts = _uniform_counts(key, shape) if weights is None else _multinomial_counts(key, weights, shape)
     # The resamples go in front of every batch axis, whichever argument it comes from.
     counts = counts.reshape(replicates, *[1] * (len(request.batch_shape()) + 2 - len(shape)), *shape[1:])
-    return solve(request._replace(dataset=dataset._replace(weights=counts)))
-
-
-def _with_defaults(x: Any, design: Any, **named: Any) -> Arguments:
-    function: Any = fit if design is None else regress
-    parameters = inspect.signature(function).parameters.values()
-    defaults = {each.name: each.default for each in parameters if each.kind == each.KEYWORD_ONLY}
-    if unknown := sorted(set(named) - set(defaults)):
-        raise TypeError(f"bootstrap() passes its arguments to {function.__name__}(), which has no {unknown[0]!r}")
-    return Arguments(x=x, design=design, **(defaults | named))
+    return solve(request._replace(dataset=dataset._replace(weights=counts), resampled=dataset))
 
 
 def _uniform_counts(key: Array, shape: tuple[int, ...]) -> Array:

@@ -13,6 +13,7 @@ from mvt_jax.inputs.entry import check_choice
 from mvt_jax.inputs.init import read_init
 from mvt_jax.inputs.nonfinite import refuse_nonfinite
 from mvt_jax.inputs.parameters import checked_df, checked_q
+from mvt_jax.inputs.precision import scaled_rows
 from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches, is_series
 from mvt_jax.inputs.tables.data import Data, read_data, require_columns
 from mvt_jax.inputs.tables.labels import by_key, read_along
@@ -29,7 +30,7 @@ from mvt_jax.xla.context import is_traced, namespace, working_dtype
 _CHOICES = {
     "method": ("accelerated", *PLAIN_METHODS),
     "nan_policy": ("propagate", "omit", "marginalize", "raise"),
-    "weight_type": (None, "frequency", "relative"),
+    "weight_type": (None, "frequency", "relative", "precision"),
     "consistent": (None, True, False),
     "progress": (None, True, False),
     "intercept": (True, False),
@@ -59,12 +60,14 @@ class Arguments(NamedTuple):
 
 class Request(NamedTuple):
     arguments: Arguments
-    dataset: Dataset  # its weights are frequencies
+    dataset: Dataset  # as the solvers take it: weights are frequencies, and rows are scaled by any precisions
     settings: Settings  # not yet in the working precision, and with None for the default `tol`
     data: Data
     design: Data | None
     automatic: bool
     consistent: bool
+    unscaled: Dataset | None = None  # the caller's rows with their precisions as weights, if there are such
+    resampled: Dataset | None = None  # in a bootstrap, the dataset that the weights are resamples of
 
     @property
     def keys(self) -> Keys | None:
@@ -86,12 +89,17 @@ class Request(NamedTuple):
     def is_traced(self) -> bool:
         return holds_tracer(*self.dataset, self.settings)
 
-    def cast_settings(self, traced: bool) -> Settings:
-        """In the precision of the data, or of a design that has more."""
-        x, design, settings = representative(self.dataset.x), self.dataset.design, self.settings
+    def dtype(self, traced: bool) -> np.dtype:
+        """The precision of the data, or of a design that has more."""
+        dataset = self.unscaled or self.dataset
+        x, design = representative(dataset.x), dataset.design
         dtype = working_dtype(x, traced)
         if design is not None and isinstance(x, np.ndarray) and representative(design).dtype.itemsize == 8:
             dtype = np.promote_types(dtype, working_dtype(representative(design), traced))
+        return dtype
+
+    def cast_settings(self, traced: bool) -> Settings:
+        dtype, settings = self.dtype(traced), self.settings
         defaults = driver if self.arguments.method in PLAIN_METHODS else accelerated
         reals = settings._replace(tol=defaults.default_tol(dtype) if settings.tol is None else settings.tol)
         reals = jax.tree.map(
@@ -137,7 +145,9 @@ def read_request(given: Arguments) -> Request:
     if given.nan_policy == "raise":
         refuse_nonfinite(dataset, data, design)
     if given.weight_type is None and automatic:
-        check_scale(dataset.weights, 'q="auto" sees too little evidence of outliers')
+        check_scale(dataset.weights, 'q="auto" misjudges the evidence of outliers')
+    if given.weight_type == "precision" and dataset.weights is not None:
+        return request._replace(dataset=scaled_rows(dataset, request.dtype(request.is_traced())), unscaled=dataset)
     if given.weight_type == "relative" and dataset.weights is not None:
         weights = as_frequencies(dataset.weights, dataset.x, dataset.design, given.nan_policy)
         return request._replace(dataset=dataset._replace(weights=weights))

@@ -1,25 +1,30 @@
 """Read weights, and turn relative ones into the frequencies that the solvers take."""
 
+import numbers
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from mvt_jax.inputs.tables.arrays import is_series
+from mvt_jax.inputs.tables.arrays import as_numeric, is_series
 from mvt_jax.inputs.tables.data import Data, Table, is_collection, read_data
 from mvt_jax.inputs.tables.labels import by_key, last_labels, read_along
 from mvt_jax.inputs.tables.pairing import paired_rows
 from mvt_jax.inputs.tables.rows import is_listed, object_array, usable_rows
 from mvt_jax.notices import warn, warnings_wanted
-from mvt_jax.xla.context import is_traced
+from mvt_jax.xla.context import is_traced, namespace
 
-_ROUNDING = 1e-4  # weights scaled to a mean of one may sum to a little less than their count
+_ROUNDING = 1e-12  # of a count that was computed, such as a share times a total
 
 
 def read_weights(weights: Any, data: Data) -> Any:
     """None, an array `(..., n)`, or an object array with an array `(n,)` for each dataset."""
     if weights is None:
         return None
+    if isinstance(weights, numbers.Real) or getattr(weights, "shape", None) == ():
+        weight = _checked(as_numeric(weights, "weights"), "weights")
+        parts = [namespace(weight).broadcast_to(weight, (table.length,)) for table in data.tables]
+        return object_array(parts) if data.listed else parts[0]
     if is_collection(weights) or is_series(weights):
         own = read_data(weights, "weights", data.expected())
     elif data.listed and isinstance(weights, list | tuple) and len(weights) and np.ndim(weights[0]) == 1:
@@ -92,18 +97,21 @@ def as_frequencies(weights: Any, x: Any, design: Any, nan_policy: str) -> Any:
 
 
 def check_scale(weights: Any, consequence: str) -> None:
-    """Warn of weights that were not declared frequencies, and do not look like them."""
+    """Warn of weights that were not declared frequencies, and are not whole numbers."""
     parts = list(weights) if is_listed(weights) else [weights]
     if weights is None or not warnings_wanted() or is_traced(parts):
         return
     for part in map(np.asarray, parts):
         if part.dtype.kind in "biu":
             continue
-        totals, rows = np.atleast_1d(part.sum(-1, dtype=float), np.count_nonzero(part, -1))
-        if (short := totals < (1 - _ROUNDING) * rows).any():
+        # Every float is whole once it is large enough.
+        huge = part >= 1 / float(jnp.finfo(part.dtype).eps)
+        if (fractional := (huge | (np.abs(part - np.round(part)) > _ROUNDING * part)).any(-1)).any():
+            first = part[np.unravel_index(fractional.argmax(), fractional.shape)]
             warn(
-                f"the weights of {rows[short][0]:,} rows sum to {totals[short][0]:.4g}, and count as that many "
-                f'observations, so {consequence}. Pass weight_type="relative" to the fit if only their ratios matter, '
-                'or weight_type="frequency" if this is meant'
+                f"the weights of {np.count_nonzero(first):,} rows sum to {first.sum(dtype=float):.4g}, and count as "
+                f"that many observations, though they are not whole numbers. Unless that is meant, {consequence}. "
+                'Give the fit weight_type="precision" for weights such as 1 / sigma**2, "relative" if they say how '
+                'much rows count against each other, or "frequency" if it is meant'
             )
             return

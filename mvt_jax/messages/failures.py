@@ -9,6 +9,7 @@ from mvt_jax.inputs.request import Request
 from mvt_jax.inputs.tables.rows import extent, format_index, part_at, usable_rows
 from mvt_jax.notices import warn, warnings_wanted
 from mvt_jax.results import Estimates
+from mvt_jax.solvers.problem import DATASET_RANKS
 from mvt_jax.solvers.status import Status
 
 _INDICES_SHOWN = 3
@@ -77,8 +78,9 @@ def _explanation(kind: Status, request: Request, result: Estimates, index: tuple
 
 def _used_rows(request: Request, index: tuple[int, ...]) -> tuple[Any, ...]:
     """The rows, weights, fixed location and design of one fit."""
-    x, weights, loc, design = map(part_at, request.dataset, (2, 1, 1, 2), [index] * 4)
-    weights = np.ones(len(x)) if weights is None else weights
+    dataset = (request.unscaled or request.dataset)._replace(weights=request.dataset.weights)
+    x, weights, loc, design = map(part_at, dataset, DATASET_RANKS, [index] * 4)
+    weights = np.ones(len(x)) if weights is None else weights[: len(x)]
     used = (weights > 0) & usable_rows(x, design, request.arguments.nan_policy)
     return (
         x[used].astype(float),

@@ -88,5 +88,19 @@ def test_undeclared_fractions_warn_wherever_their_scale_matters():
         assert sum("200 rows sum to 1," in str(each.message) for each in caught) == 1
         call(weight_type="frequency")
     assert fit.weight_type is None
-    mvt.fit(X, q="auto", weights=200 * shares)
-    mvt.fit(X, q="auto", weights=1.0 * (np.arange(200) % 2))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 0.01, 1, 1e4, 1e20])
+def test_only_whole_numbers_pass_for_counts(scale):
+    sigma = np.random.default_rng(0).uniform(0.8, 1.2, 200)
+    weights = scale / sigma**2
+    with pytest.warns(mvt.FitWarning, match='not whole numbers.*weight_type="precision"'):
+        mvt.standard_errors(mvt.fit(X, weights=weights), X, weights)
+    for declared in ("frequency", "relative"):
+        mvt.standard_errors(mvt.fit(X, weights=weights, weight_type=declared), X, weights)
+
+
+def test_counts_of_any_type_raise_no_warning():
+    counts = np.arange(200) % 7
+    for weights in (counts, counts > 0, counts * 1e6, counts.astype(np.float32), counts / 597 * 597, 2.0):
+        assert np.isfinite(mvt.standard_errors(mvt.fit(X, weights=weights), X, weights).loc).all()
