@@ -22,6 +22,7 @@ from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated, needs_second_attempt
 from mvt_jax.solvers.problem import DATASET_RANKS, SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.xla.context import eagerly
+from mvt_jax.xla.memory import memory_error, with_halving
 
 CHUNK_BYTES = 8 * 2**20  # each run of a program has a fixed cost of up to a millisecond
 _MOST_VARIANTS = 64
@@ -117,28 +118,34 @@ class _Batch:
     def _solve_within_memory(self, worker: int, job: _Job, results: Solution) -> None:
         """Side by side, with the chunk halved for as long as the device runs out of memory."""
         rows, done = job.program.rows, 0
+
+        def solve_next(size: int) -> None:
+            program = job.program._replace(datasets=size, fits=size)
+            self._solve(worker, job._replace(program=program, fits=job.fits[done:][:size]), results)
+
         while done < len(job.fits):
-            size = min(job.program.fits, self._fitting_sizes.get(rows, job.program.fits))
-            part = job._replace(program=job.program._replace(datasets=size, fits=size), fits=job.fits[done:][:size])
-            try:
-                self._solve(worker, part, results)
-                done += size
-            except RuntimeError as error:
-                if not resources.is_out_of_memory(error):
-                    raise
-                if size == 1:
-                    raise MemoryError(
-                        f"a dataset of {rows:,} rows and {self.columns:,} columns does not fit in the device's free "
-                        'memory; fit it on the host, under jax.default_device("cpu")'
-                    ) from error
-                self._fitting_sizes[rows] = min(size // 2, self._fitting_sizes.get(rows, size))
+            tried = min(job.program.fits, self._fitting_sizes.get(rows, job.program.fits))
+            _, size = with_halving(solve_next, tried, self._too_large(rows))
+            if size < tried:
+                self._fitting_sizes[rows] = min(size, self._fitting_sizes.get(rows, size))
+            done += size
+
+    def _too_large(self, rows: int) -> str:
+        dataset = f"a dataset of {rows:,} rows and {self.columns:,} columns"
+        if resources.is_cpu(self.devices[0]):
+            return f"{dataset} does not fit in the free memory; free some, or fit a sample of the rows"
+        return f'{dataset} does not fit in the free memory of the device; fit it under jax.default_device("cpu")'
 
     def run(self, jobs: Iterator[_Job], results: Solution) -> Iterator[int | None]:
         """Write the jobs' fits into `results`, and yield how many each one settled."""
 
         def work(worker: int, job: _Job) -> int:
             with eagerly(self.dtype), nullcontext() if job.device is None else self._room[job.device]:
-                (self._solve if self.one_by_one else self._solve_within_memory)(worker, job, results)
+                if self.one_by_one:
+                    with memory_error(self._too_large(job.program.rows)):
+                        self._solve(worker, job, results)
+                else:
+                    self._solve_within_memory(worker, job, results)
             again = job.program.attempt is Accelerated.first_attempt
             return len(job.fits) - again * int(needs_second_attempt(results.status[job.fits]).sum())
 

@@ -19,6 +19,7 @@ from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import DATASET_RANKS, SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.xla import meshes, primitives, probes
 from mvt_jax.xla.context import eagerly, entry_point, standard_rules
+from mvt_jax.xla.memory import memory_error
 from mvt_jax.xla.target import Target, tracing_for
 
 
@@ -125,15 +126,11 @@ def solve_device_arrays(method: Method, dataset: Dataset, settings: Settings, pr
             # A CPU array is host memory already, and the host path spreads it over the cores.
             workers_on = devices if x.committed else resources.usable_devices()
             return jax.device_put(solve_on_host(method, dataset, settings, workers_on, progress))
-        try:
+        with memory_error(
+            f"the device has too little free memory to fit data of shape {x.shape} where they are; "
+            "pass them as a NumPy array, which streams through the device in chunks that fit"
+        ):
             return jax.block_until_ready(_solve_in_place(method, cast_dataset(dataset, settings), settings))
-        except RuntimeError as error:
-            if not resources.is_out_of_memory(error):
-                raise
-            raise MemoryError(
-                f"the device has too little free memory to fit data of shape {x.shape} where they are; "
-                "pass them as a NumPy array, which streams through the device in chunks that fit"
-            ) from error
 
 
 def cast_dataset(dataset: Dataset, settings: Settings) -> Dataset:

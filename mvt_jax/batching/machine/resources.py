@@ -13,10 +13,6 @@ def is_cpu(device: Any) -> bool:
     return device.platform == "cpu"
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
-
-
 def worker_count(devices: list[Any]) -> int:
     """One for each core; or two for each accelerator, so that one does host work while the other's runs."""
     return max(core_count(), len(devices)) if is_cpu(devices[0]) else 2 * len(devices)
