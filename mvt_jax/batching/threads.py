@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from typing import Any, TypeVar
 
+from mvt_jax.batching.machine import blas
 from mvt_jax.batching.machine.host_limits import core_count, core_share
 
 Job = TypeVar("Job")
@@ -22,17 +23,18 @@ def run_in_threads(work: Callable[[int, Job], Any], jobs: Iterable[Job], workers
     remaining, lock, stop = iter(jobs), threading.Lock(), threading.Event()
     room = threading.Semaphore(4 * workers)
     results: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    share = max(1, core_count() // max(workers, 1))
+    share, blas_limit = max(1, core_count() // max(workers, 1)), blas.current_limit.get()
 
     def serve(number: int) -> None:
         core_share.set(share)
         try:
-            while room.acquire() and not stop.is_set():
-                with lock:
-                    job: Any = next(remaining, _FINISHED)
-                if job is _FINISHED:
-                    break
-                results.put(work(number, job))
+            with blas.limit_of_this_thread(blas_limit):
+                while room.acquire() and not stop.is_set():
+                    with lock:
+                        job: Any = next(remaining, _FINISHED)
+                    if job is _FINISHED:
+                        break
+                    results.put(work(number, job))
         except BaseException as error:
             results.put(error)
         results.put(_FINISHED)
