@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from mvt_jax.distribution.params import Params
+from mvt_jax.numerics import backend
 
 
 def flattened(params: Params) -> np.ndarray:
@@ -29,10 +30,10 @@ def log_limit_and_weight(theta: Array, y: Array, design: Array, q: Array) -> tup
     (coef, scatter, df), seen = unflattened(theta, len(y)), ~jnp.isnan(y)
     m, part = seen.sum(), jnp.where(seen[:, None] & seen, scatter, jnp.eye(len(y)))
     residual = jnp.where(seen, y - design @ coef, 0)
-    log_term, limit_df = jnp.log1p(residual @ jnp.linalg.solve(part, residual) / df), (df + m) / q - m
+    log_term, limit_df = jnp.log1p(residual @ backend.solve(part, residual) / df), (df + m) / q - m
     constant = gammaln((limit_df + m) / 2) - gammaln(limit_df / 2) - m / 2 * jnp.log(jnp.pi * df)
     decay = (limit_df + m) / 2 * log_term
-    return constant - jnp.linalg.slogdet(part)[1] / 2 - decay, jnp.exp((q - 1) * decay)
+    return constant - backend.log_determinant(part) / 2 - decay, jnp.exp((q - 1) * decay)
 
 
 @jax.jit

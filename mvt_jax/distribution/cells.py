@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from mvt_jax.distribution.radial import decay_rate, least_eta
+from mvt_jax.numerics import backend
 from mvt_jax.numerics.elementary import log1p
 from mvt_jax.numerics.gamma import log_gamma_ratio
 
@@ -50,10 +50,10 @@ def observed_distances(residuals: Array, missing: Array, scatter: Array) -> tupl
     @jax.checkpoint
     def of_one_row(row: tuple[Array, Array]) -> tuple[Array, Array]:
         residual, absent = row
-        factor = jnp.linalg.cholesky(
+        factor = backend.cholesky(
             jnp.where(absent[:, None] | absent[None, :], jnp.eye(p, dtype=scatter.dtype), scatter)
         )
-        z = solve_triangular(factor, jnp.where(absent, 0, residual), lower=True)
+        z = backend.solve_lower(factor, jnp.where(absent, 0, residual))
         return (z * z).sum(), 2 * jnp.log(jnp.diagonal(factor)).sum()
 
     return lax.map(of_one_row, (residuals, missing), batch_size=min(n, max(256, n // p)))

@@ -3,18 +3,18 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.radial import decay_rate, far_exponent, log_normaliser
+from mvt_jax.numerics import backend
 
 
 def whiten(x: Float[Array, "*#batch p"], loc: Float[Array, "*#batch p"], scatter: Array) -> tuple[Array, Array]:
     """Rows in the coordinates where the scatter is the identity, and the matrix that maps them there."""
-    factor = jnp.linalg.cholesky(scatter)
+    factor = backend.cholesky(scatter)
     identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    whitener = solve_triangular(factor, identity, lower=True)
+    whitener = backend.solve_lower(factor, identity)
     centred = x - jnp.broadcast_to(loc, jnp.broadcast_shapes(x.shape, loc.shape))
     return jnp.einsum("...ij,...j->...i", whitener, centred, precision=lax.Precision.HIGHEST), whitener
 

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.radial import least_eta
+from mvt_jax.numerics import backend
 from mvt_jax.numerics.algebra import ScalarAlgebra
 from mvt_jax.numerics.elementary import cos_and_sin, exp_and_expm1, is_double, log
 from mvt_jax.numerics.grid import Grid
@@ -62,12 +63,12 @@ def draw(key: Array, params: Params, shape: tuple[int, ...]) -> Float[Array, "*s
         spread = jnp.stack(algebra.product(lower, Grid.vector(z)).entries, -1)
     else:
         every = jax.vmap(growth)(uniforms[0], 2 * jnp.arange(pairs, dtype=dtype))
-        factor = jnp.linalg.cholesky(scatter)
+        factor = backend.cholesky(scatter)
         stacked = jnp.stack(jax.vmap(pair)(every, jnp.cumsum(every, 0), uniforms[1]), 1).reshape(2 * pairs, *shape)[:p]
         rows = jnp.moveaxis(stacked, 0, -1)
         # XLA's GPU compiler can fail on this tall product, and a fused sum serves as well there.
         spread = lax.platform_dependent(
-            cpu=lambda: jnp.einsum("...ij,...j->...i", factor, rows),
+            cpu=lambda: jnp.einsum("...ij,...j->...i", factor, rows, precision=lax.Precision.HIGHEST),
             default=lambda: (jnp.broadcast_to(factor, (*shape, p, p)) * rows[..., None, :]).sum(-1),
         )
     return jnp.broadcast_to(loc, spread.shape) + spread

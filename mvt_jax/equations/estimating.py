@@ -36,7 +36,7 @@ def design_basis(blocks: RowBlocks, model: Model, as_fitted: bool = True) -> Any
     xp, k = namespace_of(model.eta), model.coef.shape[-2]
 
     def merged(*parts: Any) -> Any:
-        return xp.linalg.qr(xp.concatenate(parts, -2), mode="r")
+        return backend.upper_factor(xp.concatenate(parts, -2))
 
     def upper_factor(block: Block, model: Model) -> Any:
         rows = residuals_of(block, model)

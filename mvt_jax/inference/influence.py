@@ -16,6 +16,7 @@ from mvt_jax.distribution.quadrature import Distances
 from mvt_jax.inputs.entry import public
 from mvt_jax.inputs.parameters import checked_df, checked_q, read_points
 from mvt_jax.inputs.tables.arrays import broadcast_batches
+from mvt_jax.numerics import backend
 from mvt_jax.xla.context import evaluate
 
 _SEARCH_NODES = 8001
@@ -36,7 +37,7 @@ def _influence(x: Array, params: Params, q: Array, consistent: bool) -> Params:
         Distances(s[..., None], 2 * jnp.log(shrink)[..., None]), df, q, p, consistent, jnp.isinf(df)
     )
     on_loc, on_shape, on_scale, on_eta = (part[..., 0] for part in profile)
-    ray = jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(scatter), z, precision=lax.Precision.HIGHEST)
+    ray = jnp.einsum("...ij,...j->...i", backend.cholesky(scatter), z, precision=lax.Precision.HIGHEST)
     stretch = (on_shape[..., None] * ray)[..., :, None] * ray[..., None, :]
     on_scatter = stretch + (on_scale - on_shape * s / p)[..., None, None] * scatter
     return Params((on_loc / shrink)[..., None] * ray, on_scatter, _on_df(on_eta, df, q, p, consistent))

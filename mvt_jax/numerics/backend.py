@@ -1,18 +1,22 @@
 """The few operations in which NumPy and JAX must differ, so that the formulas above them serve both.
 
 NumPy needs no compiling, and may look at values to skip work. JAX can be traced, and runs on a GPU.
+Traced code takes its factorisations from here, since those of `jax.numpy.linalg` can deadlock on a batch.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from mvt_jax.numerics import elementary
 from mvt_jax.xla import meshes
+from mvt_jax.xla.lapack import without_deadlock
 
 _LEAST_SYMMETRIC_PRODUCT = 32  # below this size BLAS's general product beats its symmetric one
 _LARGEST_LAPACK_INVERSE = 48  # above it, matrix products beat LAPACK
@@ -99,12 +103,40 @@ def _each_alone(function: Callable[[Any], Any], matrices: np.ndarray) -> np.ndar
         return np.stack([_each_alone(function, matrix) for matrix in matrices])
 
 
+def _traced(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    return jax.jit(without_deadlock(partial(function, **options)))
+
+
+_cholesky = _traced(jnp.linalg.cholesky)
+_inverse = _traced(jnp.linalg.inv)
+_lu = _traced(lax.linalg.lu)
+_upper_factor = _traced(jnp.linalg.qr, mode="r")
+
+# For JAX arrays alone.
+solve = _traced(jnp.linalg.solve)
+solve_lower = _traced(solve_triangular, lower=True)
+eigh = _traced(jnp.linalg.eigh)
+cholesky_of_lower_triangle = _traced(lax.linalg.cholesky, symmetrize_input=False)
+
+
 def cholesky(matrix: Any) -> Any:
-    return _each_alone(np.linalg.cholesky, matrix) if namespace_of(matrix) is np else jnp.linalg.cholesky(matrix)
+    return _each_alone(np.linalg.cholesky, matrix) if namespace_of(matrix) is np else _cholesky(matrix)
 
 
 def inverse(matrix: Any) -> Any:
-    return _each_alone(np.linalg.inv, matrix) if namespace_of(matrix) is np else jnp.linalg.inv(matrix)
+    return _each_alone(np.linalg.inv, matrix) if namespace_of(matrix) is np else _inverse(matrix)
+
+
+def log_determinant(matrix: Any) -> Any:
+    """Of the determinant's absolute value."""
+    if namespace_of(matrix) is np:
+        return np.linalg.slogdet(matrix)[1]
+    return jnp.log(jnp.abs(jnp.diagonal(_lu(matrix)[0], 0, -2, -1))).sum(-1)
+
+
+def upper_factor(rows: Any) -> Any:
+    """The R of `rows` = QR. It is square if there are no fewer rows than columns."""
+    return np.linalg.qr(rows, mode="r") if namespace_of(rows) is np else _upper_factor(rows)
 
 
 def definite_inverse(matrix: Any) -> Any:

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from mvt_jax.numerics import backend
 from mvt_jax.numerics.algebra import tiles
 from mvt_jax.numerics.algebra.base import Algebra, RowTerms, floored
 from mvt_jax.numerics.algebra.scalars import ScalarAlgebra, weighted_sums
@@ -187,10 +187,10 @@ class _WithLibraries(ArrayAlgebra):
     def cholesky(self, matrix: Array) -> Array:
         # A few units of rounding on the diagonal do for a library what `floored` does for a loop.
         padding = 1 + 4 * float(jnp.finfo(matrix.dtype).eps) * _identity_like(matrix)
-        return lax.linalg.cholesky(matrix * padding, symmetrize_input=False)
+        return backend.cholesky_of_lower_triangle(matrix * padding)
 
     def eigenvectors(self, matrix: Array) -> Array:
-        return jnp.linalg.eigh(jnp.nan_to_num(matrix))[1].T
+        return backend.eigh(jnp.nan_to_num(matrix))[1].T
 
     def across_columns(self, combine: Callable[[Array, Array], Array], data: Array) -> Array:
         return lax.reduce(data, jnp.zeros((), data.dtype), combine, [0])
@@ -226,4 +226,4 @@ class LibraryAlgebra(_WithLibraries):
     """Matrix products and LAPACK or cuSOLVER throughout."""
 
     def invert_lower(self, lower: Array) -> Array:
-        return solve_triangular(lower, _identity_like(lower), lower=True)
+        return backend.solve_lower(lower, _identity_like(lower))

@@ -11,6 +11,7 @@ from mvt_jax.distribution.cells import cell_log_densities
 from mvt_jax.distribution.consistency import consistent_eta, df_inflation, to_limit
 from mvt_jax.distribution.density import log_density, lq_of_log, whiten
 from mvt_jax.distribution.params import Params
+from mvt_jax.numerics import backend
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.solvers.degeneracy import most_inflation, rounding_of, with_exact_fits
 from mvt_jax.solvers.frame import Centred, Frame, location_and_scatter
@@ -81,7 +82,7 @@ def paper_start(task: Task, loc: Array, total_weight: Array) -> Params:
     if task.missing is not None:
         # Holes make saddles, and an ascent keeps any symmetry of its start.
         tilt = jnp.asarray(nudge(len(covariance))[1], covariance.dtype)
-        factor = jnp.linalg.cholesky(covariance)
+        factor = backend.cholesky(covariance)
         covariance += 0.1 * product(product(factor, tilt), factor.T)
     unbiased = jnp.where(total_weight > 2, total_weight / (total_weight - 1), 1)
     return Params(loc, covariance * unbiased, jnp.asarray(START_DF, loc.dtype))

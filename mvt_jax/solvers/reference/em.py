@@ -12,6 +12,7 @@ from mvt_jax.distribution.cells import df_shortfall, observed_distances
 from mvt_jax.distribution.density import squared_distance
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.radial import least_eta
+from mvt_jax.numerics import backend
 from mvt_jax.solvers.reference.driver import Step, Task, distance, product
 
 _NEWTON_STEPS = 4
@@ -65,7 +66,7 @@ def em_update(task: Task, params: Params) -> Params:
     if task.design is None:
         shift = product(w, centred) / w.sum()
     else:
-        shift = jnp.linalg.solve(product(task.design.T * w, task.design), product(task.design.T * w, centred))
+        shift = backend.solve(product(task.design.T * w, task.design), product(task.design.T * w, centred))
     new_scatter = product(centred.T * w, centred) + hidden(outer)
     new_df = solve_df((outer * (u1 - u2 - 1)).sum())
     return Params(

@@ -11,6 +11,7 @@ from mvt_jax.distribution.cells import cell_log_densities
 from mvt_jax.distribution.density import log_density, lq_of_log, whiten
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.radial import to_eta
+from mvt_jax.numerics import backend
 from mvt_jax.solvers.reference.driver import Step, Task, product
 
 _OFFSET = 0.1  # df is searched as log(1 / df + _OFFSET), which stays finite at df = infinity
@@ -22,7 +23,7 @@ def lbfgs(task: Task, start: Params) -> tuple[Any, Step]:
 
     p, dtype = task.x.shape[1], task.x.dtype
     z, _ = whiten(task.x, task.fitted(start.loc), start.scatter)
-    start_factor = jnp.linalg.cholesky(start.scatter)
+    start_factor = backend.cholesky(start.scatter)
     low, high = (jnp.log(to_eta(df) + _OFFSET) for df in (task.df_high, task.df_low))
 
     def gram(factor: Array) -> Array:
