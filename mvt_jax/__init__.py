@@ -7,11 +7,12 @@ Each is imported when first used, so that the command line starts at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Fit": "results",
     "FitWarning": "results",
+    "HypothesisTest": "inference.hypotheses.result",
     "Params": "distribution.params",
     "Regression": "regression",
     "Status": "solvers.status",
@@ -26,6 +27,7 @@ _HOMES = {
     "logpdf": "functions",
     "lq": "functions",
     "mahalanobis": "functions",
+    "ratio_test": "inference.hypotheses.ratio_test",
     "regress": "fitting",
     "sample": "functions",
     "score": "functions",
@@ -36,6 +38,7 @@ _MODULES = ("plots", "sklearn", "study")
 __all__ = [
     "Fit",
     "FitWarning",
+    "HypothesisTest",
     "Params",
     "Regression",
     "Status",
@@ -50,6 +53,7 @@ __all__ = [
     "logpdf",
     "lq",
     "mahalanobis",
+    "ratio_test",
     "regress",
     "sample",
     "score",
@@ -62,6 +66,8 @@ if TYPE_CHECKING:
     from mvt_jax.functions import logpdf, lq, mahalanobis, sample, score
     from mvt_jax.inference.diagnostics import diagnostics
     from mvt_jax.inference.errors.intervals import confidence_intervals, standard_errors
+    from mvt_jax.inference.hypotheses.ratio_test import ratio_test
+    from mvt_jax.inference.hypotheses.result import HypothesisTest
     from mvt_jax.inference.imputation import impute
     from mvt_jax.inference.influence import efficiency, gross_error_sensitivity, influence
     from mvt_jax.inference.resampling import bootstrap

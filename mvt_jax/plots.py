@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import stats
 
 from mvt_jax.extras import require
 from mvt_jax.fitting import fit as fit_t
 from mvt_jax.functions import score
-from mvt_jax.inference.diagnostics import diagnostics
+from mvt_jax.inference.diagnostics import diagnostics_of
 from mvt_jax.inference.errors.intervals import confidence_intervals
 from mvt_jax.inference.influence import influence
 from mvt_jax.inputs.fitted import Fitted, read_fitted
@@ -55,8 +56,7 @@ def _one_dataset(fit: Estimates, x: Any, weights: Any = None, design: Any = None
 
 def _distances(fit: Estimates, fitted: Fitted) -> tuple[np.ndarray, Any]:
     """Each row's distance, and its diagnostics. A row with holes gets that of a complete row as surprising."""
-    design = None if fitted.design is None else fitted.design[:, int(getattr(fit, "intercept", 0)) :]
-    rows = diagnostics(fit, np.asarray(fitted.x, float), design=design)
+    rows = diagnostics_of(fitted._replace(x=np.asarray(fitted.x, float)))
     tails = np.maximum(rows.p_value, np.finfo(float).tiny)
     alike = _distances_beyond(tails, fitted.x.shape[1], float(fit.df))
     return np.where(np.isnan(fitted.x).any(1), alike, np.sqrt(rows.distance)), rows
@@ -269,7 +269,7 @@ def distance_against_leverage(
         raise ValueError(f"level must lie between 0 and 1, such as 0.975, but is {level!r}")
     fitted, weights = _one_dataset(fit, y, weights, design)
     used = np.flatnonzero(weights)
-    distances, rows = _distances(fit, fitted._replace(x=fitted.x[used], design=fitted.design[used]))
+    distances, rows = jax.tree.map(lambda values: np.asarray(values)[used], _distances(fit, fitted))
     limit, index = _distances_beyond(1 - level, fitted.x.shape[1], float(fit.df)), read_data(y, "y").tables[0].labels
     ax = _axes(ax)
     ax.scatter(rows.leverage, distances, s=14, linewidths=0)

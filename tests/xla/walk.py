@@ -42,6 +42,7 @@ CALLS = {
     "regress": lambda x: mvt.regress(x, DESIGN),
     "regress predict": lambda x: mvt.regress(x, DESIGN).predict(DESIGN),
     "bootstrap": lambda x: mvt.bootstrap(0, x, 3),
+    "ratio_test": lambda x: mvt.ratio_test(x, {"df": 4.0}, q=0.9, replicates=0),
     "standard_errors": after_fit(mvt.standard_errors),
     "standard_errors design": after_regress(mvt.standard_errors),
     "confidence_intervals": after_fit(lambda fit, x: mvt.confidence_intervals(fit, x, kind="model")),

@@ -39,7 +39,7 @@ class _Moments(NamedTuple):
     eta: Any
 
 
-def _moments(model: Model) -> tuple[_Moments, _Moments]:
+def score_moments(model: Model) -> tuple[_Moments, _Moments]:
     """Of q W u u' and of W^2 u u', for each number of observed cells. NaN if no t has this limit."""
     xp = namespace_of(model.eta)
     by_cells = ByCells._make(table.mT for table in model.by_cells)
@@ -86,28 +86,40 @@ def _sums_with_holes(block: Block, model: Model, basis: Any, both: Any, powers: 
     return sums
 
 
-def _with_holes(blocks: RowBlocks, model: Model, basis: Any, free: Any, weight_power: int) -> Any:
+def matrices_with_holes(blocks: RowBlocks, model: Model, basis: Any, weight_power: int) -> tuple[Any, Any]:
+    """The expected Jacobian and variability of all the unknowns."""
     k, p = model.coef.shape[-2:]
-    sums = blocks.sum(partial(_sums_with_holes, powers=(1, weight_power)), model, basis, _moments(model))
+    sums = blocks.sum(partial(_sums_with_holes, powers=(1, weight_power)), model, basis, score_moments(model))
     information, variability = (
         backend.added_to(bordered(paired_form(paired, k, p)), ((..., slice(k * p, None), slice(k * p, None)), others))
         for paired, others in sums
     )
+    return information, variability
+
+
+def _with_holes(blocks: RowBlocks, model: Model, basis: Any, free: Any, weight_power: int) -> Any:
+    information, variability = matrices_with_holes(blocks, model, basis, weight_power)
     effects = reported_change(inverse_among(free, information, symmetric=True), model, basis)
     return backend.quadratic_forms(effects, variability)
 
 
-def _design_sums(block: Block, model: Model, basis: Any, powers: tuple[int, int]) -> list[Any]:
+def design_sums(block: Block, model: Model, basis: Any, powers: tuple[int, int]) -> list[Any]:
     rows = residuals_of(block, model)
     weights = [times(*[rows.weights] * power) for power in powers]
     return [(total_weight(rows, each), gram(regressors(rows, basis), each)) for each in weights]
 
 
+def scale_and_eta(moments: _Moments) -> Any:
+    """Their 2 x 2 block."""
+    xp, rows = namespace_of(moments.eta), ((moments.scale, moments.scale_eta), (moments.scale_eta, moments.eta))
+    return xp.concatenate([xp.concatenate(row, -1) for row in rows], -2)
+
+
 def _complete(blocks: RowBlocks, model: Model, basis: Any, free: Any, weight_power: int) -> Any:
     """Location, shape, and the pair of scale and eta are uncorrelated, so no large matrix is needed."""
-    xp, p, (bread, meat) = namespace_of(free), model.p, _moments(model)
+    xp, p, (bread, meat) = namespace_of(free), model.p, score_moments(model)
     (count, design), (squares, design_squares) = blocks.sum(
-        partial(_design_sums, powers=(1, weight_power)), model, basis
+        partial(design_sums, powers=(1, weight_power)), model, basis
     )
     meat = jax.tree.map(lambda moment: moment * squares / count**2, meat)
 
@@ -115,15 +127,11 @@ def _complete(blocks: RowBlocks, model: Model, basis: Any, free: Any, weight_pow
     in_design = backend.quadratic_forms(effects, design_squares)[..., None] * count**2 / squares
     in_coef = xp.where(free[..., :1, :], in_design * meat.loc / bread.loc**2, 0)
 
-    def pair(moments: _Moments) -> Any:
-        rows = ((moments.scale, moments.scale_eta), (moments.scale_eta, moments.eta))
-        return xp.concatenate([xp.concatenate(row, -1) for row in rows], -2)
-
     inflation_slope, df_slope = consistency_slopes(model)
-    inverse = inverse_among(free[..., -2:, :], pair(bread), symmetric=True)
+    inverse = inverse_among(free[..., -2:, :], scale_and_eta(bread), symmetric=True)
     on_scale, on_eta = inverse[..., :1, :], inverse[..., 1:, :]
     scale_and_df = backend.quadratic_forms(
-        xp.concatenate([on_scale + inflation_slope * on_eta, df_slope * on_eta], -2), pair(meat)
+        xp.concatenate([on_scale + inflation_slope * on_eta, df_slope * on_eta], -2), scale_and_eta(meat)
     )
     rows, columns, _ = triangle(p)
     squared = (model.factor @ model.factor.mT)[..., rows, columns] ** 2

@@ -1,0 +1,1 @@
+"""Tests of hypotheses, with p-values from a parametric bootstrap."""

@@ -1,0 +1,39 @@
+"""Read the arguments that all tests share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mvt_jax.fitting import with_defaults
+from mvt_jax.inputs.entry import read_key
+from mvt_jax.inputs.request import Request, read_request
+from mvt_jax.inputs.tables.arrays import broadcast_batches
+from mvt_jax.inputs.weights import check_scale
+from mvt_jax.xla.context import is_traced
+
+
+def read_test_request(caller: str, x: Any, design: Any, replicates: Any, named: dict[str, Any]) -> Request:
+    """Fits are consistent, and df may reach infinity: a normal null must lie among the alternatives."""
+    if isinstance(replicates, bool) or not isinstance(replicates, int | np.integer) or replicates < 0:
+        raise ValueError(f"replicates must be a whole number such as 999, but is {replicates!r}")
+    named = {"df_bounds": (0.1, np.inf), **named}
+    consistent = named.get("consistent")
+    request = read_request(with_defaults(caller, x, design, **{**named, "consistent": True}))
+    q = request.settings.q
+    if consistent is not None and not consistent and (request.automatic or is_traced(q) or (np.asarray(q) < 1).any()):
+        raise ValueError(f"{caller}() needs consistent fits, since the paper's MLq is biased; leave out consistent")
+    if request.arguments.weight_type is None and not request.automatic:
+        check_scale(request.dataset.weights, "the p-value is wrong")
+    return request
+
+
+def read_seeds(key: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The words of each dataset's key, `(*shape, words)`."""
+    key = read_key(key)
+    if is_traced(key):
+        raise TypeError("replicates are simulated outside JAX, so key cannot be traced; call this outside jit and vmap")
+    words = np.asarray(jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key)
+    if broadcast_batches(x=shape, key=words.shape[:-1]) != shape:
+        raise ValueError(f"key must be one key, or one for each of the {shape} datasets, but has {words.shape[:-1]}")
+    return np.broadcast_to(words, (*shape, words.shape[-1]))

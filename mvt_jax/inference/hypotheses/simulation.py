@@ -1,0 +1,168 @@
+"""The parametric bootstrap: simulated datasets stream through the ordinary fitter, a chunk at a time."""
+
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mvt_jax.batching.machine.host_limits import core_count
+from mvt_jax.batching.progress import ProgressBar
+from mvt_jax.batching.threads import in_order
+from mvt_jax.inference.hypotheses.templates import Template, draw_stream, template_at
+from mvt_jax.inputs.request import Request, read_request
+from mvt_jax.inputs.tables.rows import extent, format_index
+from mvt_jax.notices import warn, without_warnings
+from mvt_jax.xla.context import eagerly, namespace
+
+_CHUNK_NUMBERS = 2**21
+_NUMBERS_OF_A_FIT = 32  # what its results and settings take, besides the scatter
+_LEAST_PADDED_ROWS = 32
+_LEAST_SHARE_COUNTED = 0.75
+
+
+class Chunk(NamedTuple):
+    request: Request  # to fit a batch (datasets, replicates)
+    datasets: np.ndarray  # their flat places in the observed batch
+
+
+class _Member(NamedTuple):
+    place: int
+    template: Template
+
+
+class _Group(NamedTuple):
+    members: list[_Member]
+    rows: int  # to which they are padded
+    replicates: range
+
+
+def _padded_rows(n: int, longest: int) -> int:
+    """Sizes a factor of four apart, so that datasets of different lengths share a few programs."""
+    rows = longest
+    while rows < n:
+        rows *= 4
+    while rows // 4 >= max(n, _LEAST_PADDED_ROWS):
+        rows //= 4
+    return rows
+
+
+def _groups(members: Iterator[_Member], replicates: int, longest: int | None) -> Iterator[_Group]:
+    """Several datasets with all their replicates, or some replicates of one. With no `longest`, none is padded."""
+    waiting: dict[int, list[_Member]] = defaultdict(list)
+    for member in members:
+        template = member.template
+        rows = template.n if longest is None else _padded_rows(template.n, longest)
+        room = _CHUNK_NUMBERS // ((rows + template.p) * template.p + _NUMBERS_OF_A_FIT)
+        if room < replicates:
+            step = max(core_count(), room // template.stream_length) * template.stream_length
+            yield from (_Group([member], rows, range(replicates)[at : at + step]) for at in range(0, replicates, step))
+            continue
+        waiting[rows].append(member)
+        if len(waiting[rows]) == room // replicates:
+            yield _Group(waiting.pop(rows), rows, range(replicates))
+    yield from (_Group(left, rows, range(replicates)) for rows, left in waiting.items())
+
+
+def _drawn(group: _Group, dtype: Any) -> np.ndarray:
+    templates, first = [member.template for member in group.members], group.replicates.start
+    columns = np.zeros((len(templates), len(group.replicates), templates[0].p, group.rows), dtype)
+    streams = [
+        (template, (first + at) // template.stream_length, own[at : at + template.stream_length, :, : template.n])
+        for template, own in zip(templates, columns, strict=True)
+        for at in range(0, len(group.replicates), template.stream_length)
+    ]
+    with closing(in_order(lambda stream: draw_stream(*stream), streams, core_count())) as done:
+        list(done)
+    return columns.mT
+
+
+def _padded(parts: list[Any], rows: int, dtype: Any) -> np.ndarray:
+    whole = np.zeros((len(parts), 1, rows, *parts[0].shape[1:]), dtype)
+    for slot, part in zip(whole, parts, strict=True):
+        slot[0, : len(part)] = part
+    return whole
+
+
+def _chunk(group: _Group, request: Request, model: Any, weighted: bool) -> Chunk:
+    given, dtype = request.arguments, model.df.dtype
+    places, templates = np.array([member.place for member in group.members]), [each.template for each in group.members]
+    weights = [np.ones(each.n) if each.weights is None else each.weights for each in templates]
+    robust = request.automatic if given.init is None else isinstance(given.init, str)
+
+    def of_each(values: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values), model.df.shape).flat[places][:, None]
+
+    arguments = given._replace(
+        x=_drawn(group, dtype),
+        weights=_padded(weights, group.rows, dtype) if weighted else None,
+        weight_type="frequency",
+        design=None if templates[0].design is None else _padded([each.design for each in templates], group.rows, dtype),
+        intercept=False,
+        q=of_each(model.q),
+        df=None if given.df is None else of_each(request.settings.df_low),
+        loc=None if given.loc is None else np.zeros(templates[0].p),
+        init="robust" if robust else None,
+        nan_policy="marginalize" if given.nan_policy == "marginalize" else "propagate",
+        progress=False,
+    )
+    return Chunk(read_request(arguments), places)
+
+
+def simulate(
+    request: Request, model: Any, wanted: np.ndarray, replicates: int, seeds: np.ndarray
+) -> Generator[Chunk, None, None]:
+    """Replicates of the `wanted` datasets of `request` under the fits `model`, to be fitted with its arguments."""
+    given, dataset = request.arguments, request.dataset
+    relative = given.weight_type == "relative" and dataset.weights is not None
+    may_drop_rows = given.nan_policy in ("omit", "marginalize")
+    ragged = wanted.size > 1 and (may_drop_rows or dataset.weights is not None or dataset.x.dtype == object)
+
+    def members() -> Iterator[_Member]:
+        for place in np.flatnonzero(wanted).tolist():
+            index = tuple(map(int, np.unravel_index(place, wanted.shape)))
+            template = template_at(index, dataset, model, given.nan_policy, relative, seeds[index])
+            if template.n:
+                yield _Member(place, template)
+
+    with ProgressBar(int(wanted.sum()) * replicates, "replicates", given.progress) as bar:
+        for group in _groups(members(), replicates, extent(dataset.x)[0] if ragged else None):
+            yield _chunk(group, request, model, ragged or relative)
+            bar.advance(len(group.members) * len(group.replicates))
+
+
+class Simulated(NamedTuple):
+    p_value: Any
+    replicates: Any
+
+
+def simulated_p_value(
+    request: Request, model: Any, observed: Any, statistic: Callable[[Chunk], Any], replicates: int, seeds: np.ndarray
+) -> Simulated:
+    """(1 + exceedances) / (1 + replicates), among the replicates whose `statistic` is not NaN."""
+    values = np.asarray(observed)
+    wanted = ~np.isnan(values)
+    counted, exceeding = np.zeros((2, values.size), np.int32)
+    with without_warnings(), closing(simulate(request, model, wanted, replicates, seeds)) as chunks:
+        for chunk in chunks:
+            found = statistic(chunk)
+            counted[chunk.datasets] += (~np.isnan(found)).sum(-1)
+            exceeding[chunk.datasets] += (found >= values.flat[chunk.datasets][:, None]).sum(-1)
+    if len(few := np.flatnonzero(wanted.ravel() & (counted < _LEAST_SHARE_COUNTED * replicates))):
+        where = (
+            f" in {len(few):,} of {values.size:,} tests; at {format_index(few[0], values.shape)},"
+            if values.shape
+            else ":"
+        )
+        warn(
+            f"many simulated datasets could not be fitted{where} only {counted[few[0]]:,} of {replicates:,} count "
+            "towards the p-value. The sample is too small for this model; use a larger q, or fix df"
+        )
+    p_value = np.where(counted > 0, (1 + exceeding) / (1 + counted), np.nan).astype(values.dtype)
+    results = [each.reshape(values.shape)[()] for each in (p_value, counted)]
+    if namespace(observed) is np:
+        return Simulated(*results)
+    with eagerly(values.dtype):
+        return Simulated(*map(jnp.asarray, results))
