@@ -1,6 +1,5 @@
 """What every public function passes through before it touches JAX."""
 
-import os
 import reprlib
 from collections.abc import Callable
 from functools import wraps
@@ -10,19 +9,7 @@ import jax
 import numpy as np
 
 from mvt_jax.xla.context import Arguments, Result, entry_point
-
-_first_process: int | None = None
-
-
-def refuse_forked_process() -> None:
-    """A fork copies JAX's locks but not its threads, so any computation there would wait for ever."""
-    global _first_process
-    _first_process = _first_process or os.getpid()
-    if _first_process != os.getpid():
-        raise RuntimeError(
-            "this process was forked from one that had used mvt_jax, and JAX would hang in it. Start workers with "
-            'multiprocessing.get_context("spawn"). One call on a batch of datasets is faster still: it uses every core'
-        )
+from mvt_jax.xla.forks import refuse_forked_process as refuse_forked_process
 
 
 def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
