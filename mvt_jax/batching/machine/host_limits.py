@@ -39,7 +39,11 @@ def host_bytes() -> float:
     with suppress(OSError):
         if found := re.search(rb"MemAvailable:\s+(\d+) kB", Path("/proc/meminfo").read_bytes()):
             limits.append(int(found[1]) * 1024)
-    if sys.platform != "win32":
+    if sys.platform == "win32":
+        import psutil
+
+        limits.append(psutil.virtual_memory().available)
+    else:
         import resource
 
         limits += [

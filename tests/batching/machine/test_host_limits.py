@@ -2,7 +2,9 @@
 
 import math
 import os
+import sys
 
+import psutil
 import pytest
 
 from mvt_jax.batching.machine import cgroups, host_limits
@@ -91,6 +93,18 @@ def test_the_limits_of_the_own_group_and_of_those_above_it_hold(name, system):
         assert host_limits.host_bytes() == memory
         with pytest.raises(MemoryError, match="this needs"):
             host_limits.require_memory(memory + 1, "this")
+
+
+def test_windows_has_a_memory_limit_too(system, monkeypatch):
+    system("no control groups")
+    free, total = psutil.virtual_memory().available, psutil.virtual_memory().total
+    with monkeypatch.context() as windows:
+        windows.setattr(sys, "platform", "win32")
+        windows.delattr(os, "sysconf", raising=False)
+        windows.setattr(host_limits, "Path", lambda _: cgroups.ROOT / "absent")
+        host_limits.require_memory(free // 4, "this")
+        with pytest.raises(MemoryError, match="this needs"):
+            host_limits.require_memory(total + 1, "this")
 
 
 def test_counting_cores_again_reads_no_file(system, monkeypatch):
