@@ -17,8 +17,17 @@ Result = TypeVar("Result")
 
 @contextmanager
 def standard_rules() -> Iterator[None]:
-    """JAX's default rules of promotion and transfer, whatever the caller has chosen."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), jax.transfer_guard("allow"):
+    """JAX's default rules of promotion and transfer, whatever the caller has chosen.
+
+    NaN and infinity are no faults here: they mark missing cells, unused slots, first attempts and normal tails.
+    """
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
         yield
 
 
