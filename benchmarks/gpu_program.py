@@ -21,7 +21,9 @@ import mvt_jax as mvt
 from benchmarks.common import print_table
 from mvt_jax.study.engine.blocks import block_estimates
 from mvt_jax.study.preflight import checked_spec
+from mvt_jax.xla import probes
 from mvt_jax.xla.compiler import single_device_sharding
+from mvt_jax.xla.target import Target
 
 # NVIDIA's published figures for the H100 SXM, in XLA's format for a compilation target.
 H100 = {
@@ -121,6 +123,7 @@ def described(compiled: Any, p: int, dtype: Any) -> list[Any]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
+    probes.gpu_tricks = lambda _: Target("gpu", combiners=True)  # as on a device that passes their check
     dtype = np.float32 if "float32" in sys.argv else np.float64
     rows = [
         [name, p, *described(compiled_for_h100(function, argument), p, dtype)]

@@ -65,7 +65,7 @@ def _lower(platform: str | None, context: Any, *leaves: Any, method: Method, str
     devices = primitives.devices_sharing(context)
     # A loop over datasets cannot be split between devices, so a sharded program runs them side by side.
     layout = "cpu" if platform == "cpu" and devices == 1 else "accelerator"
-    tricks = probes.gpu_tricks() if platform == "cuda" else Target()
+    tricks = probes.gpu_tricks(probes.local_gpu()) if platform == "cuda" else Target()
     if layout == "cpu":
         tricks = probes.cpu_tricks(False)[0]
 

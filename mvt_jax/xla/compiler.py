@@ -19,7 +19,7 @@ def tricks_for(device: Any) -> tuple[Target, dict[str, Any]]:
     if device.platform == "cpu":
         return probes.cpu_tricks(True)
     is_cuda = device.platform == "gpu" and "rocm" not in device.client.platform_version.lower()
-    return probes.gpu_tricks() if is_cuda else Target(), {}
+    return probes.gpu_tricks(device) if is_cuda else Target(), {}
 
 
 def compile_for(function: Callable[..., Any], arguments: Any, device: Any) -> Callable[..., Any]:

@@ -30,6 +30,8 @@ CPU_OPTION_GROUPS: tuple[dict[str, Any], ...] = (
 )
 _ROWS = 256
 _ABSORBS_ONE = 2.0**24  # in float32
+_DATASETS = 130
+_GPU_SAMPLES = [(n, dtype) for n in (205, 1025) for dtype in (np.float32, np.float64)]  # one block of rows, and three
 
 
 def _sample_program(x: Array, uneven: Array) -> list[Array]:
@@ -71,5 +73,32 @@ def cpu_tricks(own_options: bool) -> tuple[Target, dict[str, Any]]:
     return next(filter(None, (_checked(target, options) for target in fewer)), Target()), options
 
 
-def gpu_tricks() -> Target:
-    return Target() if switch.PLAIN else Target("gpu", combiners=True)
+def _sums_of_a_batch(x: Array) -> Any:
+    """As in a pass of the solver: several sums for each dataset, which use a value of that dataset's own."""
+    return jax.vmap(lambda rows, first: mapped_sums(lambda row: (row + first, row * row), rows))(x, x[:, 0])
+
+
+def _sums_are_right(target: Target, device: Any) -> bool:
+    """Small whole numbers add up exactly in any order."""
+    batches = [(np.arange(_DATASETS * n) % 23).reshape(_DATASETS, n).astype(dtype) for n, dtype in _GPU_SAMPLES]
+    try:
+        with eagerly(np.float64), tracing_for(target), jax.default_device(device):
+            got = jax.device_get(jax.jit(lambda batches: list(map(_sums_of_a_batch, batches)))(batches))
+    except (RuntimeError, ImportError, TypeError, ValueError):
+        return False
+    want = [((x + x[:, :1]).sum(1), (x * x).sum(1)) for x in batches]
+    return all(map(np.array_equal, got, want))
+
+
+@cache
+def gpu_tricks(device: Any) -> Target:
+    """What to trace for. With no device to check them on, as when exporting, there are no tricks."""
+    target = Target("gpu", combiners=True)
+    return target if not switch.PLAIN and device is not None and _sums_are_right(target, device) else Target()
+
+
+def local_gpu() -> Any:
+    try:
+        return jax.local_devices(backend="cuda")[0]
+    except RuntimeError:
+        return None

@@ -12,6 +12,8 @@ from mvt_jax.numerics.algebra import ScalarAlgebra
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings
+from mvt_jax.xla import probes
+from mvt_jax.xla.target import Target
 from tests.helpers import assert_same, draws, error, failures_expected, run_python, slow
 
 
@@ -97,7 +99,8 @@ def test_the_packed_gpu_loop_gives_the_same_fit():
 
 
 @pytest.mark.parametrize("p", [2, 4, 10])
-def test_fit_lowers_for_cuda_without_libraries_callbacks_or_tf32(p):
+def test_fit_lowers_for_cuda_without_libraries_callbacks_or_tf32(p, monkeypatch):
+    monkeypatch.setattr(probes, "gpu_tricks", lambda _: Target("gpu", combiners=True))
     shape = jax.ShapeDtypeStruct((100_000, 205, p), jnp.float32)
     text = jax.export.export(jax.jit(lambda x: mvt.fit(x, q=0.85).df), platforms=["cuda"])(shape).mlir_module()
     assert f"100000x{p}x205xf32" in text
@@ -113,7 +116,9 @@ def test_sharded_arrays_under_jit_and_shard_map():
         import jax, numpy as np
         jax.config.update("jax_num_cpu_devices", 2)
         import mvt_jax as mvt
-        from tests.helpers import draws
+        from mvt_jax.xla import probes
+from mvt_jax.xla.target import Target
+from tests.helpers import draws
 
         mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("batch",)), jax.P("batch")
         x = jax.device_put(draws(4, 200, 2), jax.sharding.NamedSharding(mesh, split))
