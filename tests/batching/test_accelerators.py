@@ -33,13 +33,13 @@ def as_accelerator(monkeypatch, chunk):
     monkeypatch.setattr(resources, "accelerator_chunk", lambda _: chunk)
 
 
-def with_memory_for(monkeypatch, most, ran):
+def with_memory_for(monkeypatch, most, ran, error=jax.errors.JaxRuntimeError):
     """A device whose program gives each dataset's first number as its df."""
 
     def executable(_, static, *__):
         def run(dataset, *_):
             if static[0].fits > most:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+                raise error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
             ran.append(static[0].fits)
             blank = staging.solution_for(np.zeros, (static[0].fits,), dataset)
             return Solution._replace(blank, df=np.array(dataset.x)[:, 0, 0])
@@ -49,12 +49,22 @@ def with_memory_for(monkeypatch, most, ran):
     monkeypatch.setattr(staging, "executable", executable)
 
 
-def test_running_out_of_device_memory_halves_the_chunk(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError, MemoryError])
+def test_running_out_of_device_memory_halves_the_chunk(monkeypatch, error):
     x, ran = draws(1000, 20, 2), []
     as_accelerator(monkeypatch, 256)
-    with_memory_for(monkeypatch, 100, ran)
+    with_memory_for(monkeypatch, 100, ran, error)
     np.testing.assert_array_equal(mvt.fit(x).df, x[:, 0, 0])
     assert set(ran) == {64}
+
+
+def test_any_other_error_is_passed_on_at_once(monkeypatch):
+    tries = []
+    as_accelerator(monkeypatch, 256)
+    with_memory_for(monkeypatch, 0, [], lambda _: tries.append(1) or ValueError("INVALID_ARGUMENT"))
+    with pytest.raises(ValueError, match="INVALID_ARGUMENT"):
+        mvt.fit(draws(100, 20, 2))
+    assert tries == [1]
 
 
 def test_a_dataset_that_no_chunk_can_hold_gets_a_clear_error(monkeypatch):
