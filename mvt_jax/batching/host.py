@@ -1,5 +1,6 @@
 """Fit arrays that live in host memory, chunk by chunk, on every core or device."""
 
+import importlib
 import threading
 from collections.abc import Generator, Iterator
 from contextlib import closing, nullcontext
@@ -13,6 +14,7 @@ import numpy as np
 from mvt_jax.batching import sizes
 from mvt_jax.batching.layouts import PLAIN_CPU_CHUNK, Attempt, solution_for
 from mvt_jax.batching.machine import resources
+from mvt_jax.batching.machine.blas import blas_threads
 from mvt_jax.batching.machine.host_limits import core_count, require_memory
 from mvt_jax.batching.plan import Plan, batch_shape, column_count, design_columns
 from mvt_jax.batching.progress import ProgressBar
@@ -66,6 +68,13 @@ class _Batch:
         self._fitting_sizes: dict[int, int] = {}  # for a number of rows, once a device has run out of memory
         # A device holds the chunk that it runs and the next one.
         self._room = [threading.Semaphore(2) for _ in self.devices] if not self.on_cpu else []
+
+    def blas_share(self) -> int | None:
+        """Side by side on a CPU, each step calls BLAS, whose threads would spin on the other workers' cores."""
+        if self.one_by_one or not self.on_cpu or self.workers == 1:
+            return None
+        importlib.import_module("scipy.linalg")  # JAX calls SciPy's BLAS, which must be loaded to take a limit
+        return max(1, core_count() // self.workers)
 
     def _chunks(self, attempt: Attempt, rows: int, datasets: int, variants: int, small: bool) -> tuple[Program, int]:
         """The program, and how many chunks share the datasets."""
@@ -180,7 +189,11 @@ def solve_on_host(
         if batch.one_by_one and len(failed := np.flatnonzero(needs_second_attempt(results.status))):
             yield from batch.run(batch.jobs(Accelerated.second_attempt, failed), results)
 
-    with ProgressBar(plan.fits, "fits", progress) as bar, closing(rounds()) as settled:
+    with (
+        ProgressBar(plan.fits, "fits", progress) as bar,
+        blas_threads(batch.blas_share()),
+        closing(rounds()) as settled,
+    ):
         for count in settled:
             bar.advance(count or 0)
     return plan.unflatten(results)

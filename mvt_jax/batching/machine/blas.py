@@ -4,6 +4,7 @@ The OpenBLAS of NumPy's and SciPy's wheels has one limit for the whole process. 
 thread has its own.
 """
 
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -26,8 +27,13 @@ _holders: list[int] = []
 _shared_changes: list[_Change] = []
 
 
-@cache
 def _libraries() -> list[Any]:
+    return _find_libraries("scipy.linalg" in sys.modules)
+
+
+@cache
+def _find_libraries(with_scipy: bool) -> list[Any]:
+    """The search is slow, and so is repeated only once SciPy has brought its own BLAS."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas").lib_controllers
