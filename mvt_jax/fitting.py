@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from mvt_jax.batching import dispatch
 from mvt_jax.batching.host import require_memory_for
 from mvt_jax.distribution.params import Params, RegressionParams
 from mvt_jax.equations.implicit import solve_differentiably
+from mvt_jax.inputs.centring import Anchor, centred, far_origin, moved
 from mvt_jax.inputs.entry import public
 from mvt_jax.inputs.precision import log_jacobian
 from mvt_jax.inputs.request import Arguments, Request, read_request
@@ -49,7 +51,8 @@ def fit(
 
     Args:
         x: `(..., n, p)`; rows are observations. A 1-D array is one column. A list or dict of 2-D
-            arrays, frames or Series of any lengths is a batch, and so is a groupby.
+            arrays, frames or Series of any lengths is a batch, and so are a groupby and the full
+            windows of a pandas `rolling`.
         q: In (0, 1], where 1 is maximum likelihood: a number, an array that broadcasts with the
             batch, or `"auto"` to choose it from each dataset.
         consistent: Remove the bias of the MLq estimator. On by default for `"auto"` alone. `df`,
@@ -112,7 +115,7 @@ def regress(
     with a hole in the design. For q < 1 a row's influence is bounded in `y`, but not in the design.
 
     Args:
-        y: `(..., n, p)`, or `(n,)` for one response; or a list, dict or groupby of datasets.
+        y: `(..., n, p)`, or `(n,)` for one response; or a list, dict, groupby or `rolling`.
         design: `(..., n, k)`, or `(n,)` for one column. Its batch axes broadcast with those of `y`,
             so one design can serve a batch without being copied. pandas rows are aligned by index.
         intercept: Put a column of ones before the design.
@@ -144,8 +147,11 @@ def with_defaults(caller: str, x: Any, design: Any, **named: Any) -> Arguments:
 
 def solve(request: Request) -> Any:
     """The `Fit`, or with a design the `Regression`, and one warning for those that failed."""
-    given, dataset, shape, traced = request.arguments, request.dataset, request.batch_shape(), request.is_traced()
-    settings, (n, p) = request.cast_settings(traced), extent(dataset.x)
+    given, shape, traced = request.arguments, request.batch_shape(), request.is_traced()
+    has_intercept = request.design is not None and request.design.intercept
+    origin = far_origin(request.dataset.design, request.dtype(traced)) if has_intercept else None
+    request = request if origin is None else _centred(request, origin)
+    dataset, settings, (n, p) = request.dataset, request.cast_settings(traced), extent(request.dataset.x)
     if not traced and n >= p:
         require_memory_for(math.prod(shape), n, p, settings.q.dtype, request.design.p if request.design else None)
 
@@ -165,9 +171,28 @@ def solve(request: Request) -> Any:
     else:
         with eagerly(settings.q.dtype):
             result = _result(request, solution, jnp.asarray(np.full(shape, q)))
+    if origin is not None:
+        result = _anchored(result, origin)
     if not is_traced(result.status):
         warn_of_failures(request, result)
     return result
+
+
+def _centred(request: Request, origin: np.ndarray) -> Request:
+    """The same regression on the covariates less `origin`."""
+    init = request.settings.init
+    if init is not None:
+        coef = moved(init.loc.reshape(*init.loc.shape[:-1], origin.shape[-1] + 1, request.data.p), origin)
+        init = init._replace(loc=coef.reshape(*coef.shape[:-2], init.loc.shape[-1]))
+    dataset = request.dataset._replace(design=centred(request.dataset.design, origin))
+    return request._replace(dataset=dataset, settings=request.settings._replace(init=init))
+
+
+def _anchored(fit: Any, origin: np.ndarray) -> Regression:
+    """From the regression on the covariates less `origin` to that on the covariates."""
+    xp = namespace(fit.coef)
+    anchor = Anchor(xp.asarray(np.broadcast_to(origin, (*fit.df.shape, origin.shape[-1]))), fit.coef[..., 0, :])
+    return replace(fit, coef=xp.asarray(moved(fit.coef, -origin), np.float32), _anchor=anchor)
 
 
 def _unscaled(request: Request, rows: Dataset, solution: Solution) -> Solution:

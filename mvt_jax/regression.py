@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mvt_jax.distribution.params import RegressionParams
+from mvt_jax.inputs.centring import Anchor, locations
 from mvt_jax.inputs.entry import public
-from mvt_jax.inputs.fitted import read_fitted_design
+from mvt_jax.inputs.fitted import fits_of, read_fitted_design, read_paired
 from mvt_jax.inputs.tables.arrays import broadcast_batches
-from mvt_jax.inputs.tables.rows import padded
+from mvt_jax.inputs.tables.restore import restored
+from mvt_jax.inputs.tables.rows import batch_of, padded
 from mvt_jax.results import SHARED_RANKS, STATIC, Estimates, Keys, distinct_labels, spread_columns, table_lines
-from mvt_jax.xla.context import namespace
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +55,7 @@ class Regression(Estimates):
     _keys: Keys | None = field(default=None, metadata=STATIC)
     _automatic: bool = field(default=False, metadata=STATIC)
     _has_precisions: bool = field(default=False, metadata=STATIC)
+    _anchor: Anchor | None = None
 
     @property
     def params(self) -> RegressionParams:
@@ -64,13 +65,33 @@ class Regression(Estimates):
     def predict(self, design: Any) -> Any:
         """The locations `(..., n, p)` at the rows of `design` `(..., n, k)`, which has no column for the intercept.
 
-        A frame's columns are picked by name. For a list of designs, the shorter ones are filled out with NaN.
+        A frame's columns are picked by name, and the keys of a batch pick their fits, in the fits' order. For a
+        list of designs, the shorter ones are filled out with NaN. The last axis is there even for a 1-D `y`,
+        so take `residuals` in place of `y - predict(design)`.
         """
-        rows = padded(read_fitted_design(self, design).rows(), np.nan)
+        data = read_fitted_design(self, design)
+        return fits_of(self, data.keys)._locations(data.rows())
+
+    @public
+    def residuals(self, y: Any, design: Any) -> Any:
+        """`y` less its locations at the rows of `design`, in the shape and container of `y`.
+
+        They are not scaled by any weights. A batch of fits of one table, rolling windows and a trace give arrays.
+
+        Example:
+            >>> mvt.regress(x[:, 1], x[:, 0]).residuals(x[:, 1], x[:, 0]).shape
+            (200,)
+        """
+        paired = read_paired(self, y, design)
+        rows = padded(paired.data.rows())
+        broadcast_batches(fit=paired.fit.df.shape, y=rows.shape[:-2], design=batch_of(paired.design, 2))
+        rows = rows.astype(float) if isinstance(rows, np.ndarray) and rows.dtype.kind != "f" else rows
+        return restored(paired.data, rows - paired.fit._locations(paired.design), everywhere=True)
+
+    def _locations(self, design: Any) -> Any:
+        rows = padded(design, np.nan)
         broadcast_batches(fit=self.df.shape, design=rows.shape[:-2])
-        if namespace(rows, self.coef) is np:
-            return rows @ self.coef
-        return jnp.matmul(rows, self.coef, precision=jax.lax.Precision.HIGHEST)
+        return locations(rows, self.coef, self._anchor)
 
     def _terms(self) -> list[str]:
         """A distinct name for each row of `coef`."""

@@ -27,8 +27,15 @@ class FitWarning(UserWarning):
     """
 
 
+def comparable(label: Any) -> Any:
+    """A label in a form that can be looked up. NaN equals nothing, and libraries differ on `(key,)` for one column."""
+    if isinstance(label, tuple):
+        return comparable(label[0]) if len(label) == 1 else tuple(map(comparable, label))
+    return None if type(label).__name__ == "NAType" or label != label else label
+
+
 class Keys(NamedTuple):
-    """The keys of a dict or a groupby, which label one axis of a batch."""
+    """The keys of a dict, a groupby or rolling windows, which label one axis of a batch."""
 
     labels: tuple[Hashable, ...]
     names: tuple[Hashable, ...] = ()  # of the grouping columns
@@ -37,6 +44,19 @@ class Keys(NamedTuple):
     def describe(self, shape: tuple[int, ...]) -> bool:
         """False once `vmap` or `jax.tree.map` has cut the axis."""
         return len(shape) >= -self.axis and shape[self.axis] == len(self.labels)
+
+    def position(self, key: Any) -> int:
+        """A time may be given as text, or in any type that pandas reads."""
+        wanted = comparable(key)
+        if self.labels and type(self.labels[0]).__name__ in ("Timestamp", "Period") and not isinstance(key, int):
+            wanted = _as_time(key, self.labels[0])
+        found = [place for place, label in enumerate(self.labels) if comparable(label) == wanted]
+        if len(found) != 1:
+            raise KeyError(
+                f"{len(found) or 'no'} fits have the key {key!r}; the {len(self.labels):,} keys run from "
+                f"{self.labels[0]!r} to {self.labels[-1]!r}, and are the index of to_pandas()"
+            )
+        return found[0]
 
     def indexed(self, shape: tuple[int, ...], index: tuple[Any, ...]) -> "Keys | None":
         """The keys of `batch[index]`, if one of its axes still runs over datasets."""
@@ -48,6 +68,14 @@ class Keys(NamedTuple):
             return None
         along = np.moveaxis(numbers, axes[0], -1).reshape(-1, numbers.shape[axes[0]])[0]
         return Keys(tuple(self.labels[number] for number in along), self.names, axes[0])
+
+
+def _as_time(key: Any, model: Any) -> Any:
+    try:
+        time = type(model)(key, model.freq) if type(model).__name__ == "Period" else type(model)(key)
+    except (TypeError, ValueError):
+        return key
+    return time.tz_localize(model.tz) if getattr(model, "tz", None) and not time.tz else comparable(time)
 
 
 class Estimates:
@@ -66,6 +94,7 @@ class Estimates:
     columns: tuple[str, ...] | None
     weight_type: str | None
     _fixed_loc: bool = False
+    _anchor: Any = None  # see `inputs.centring`
     _fixed_df: bool
     # "marginalize" or else "omit", so that fits under the other policies are pytrees of one structure.
     _nan_policy: str
@@ -107,12 +136,26 @@ class Estimates:
     def __getitem__(self, index: Any) -> Self:
         index = index if isinstance(index, tuple) else (index,)
         if any(isinstance(part, str) for part in index):
-            raise TypeError("a batch of fits is indexed by position; to_pandas() is indexed by key")
+            raise TypeError("a batch of fits is indexed by position; use by_key(key)")
         if isinstance(self.df, np.generic | np.ndarray):
             np.asarray(self.df)[index]  # an index past the batch axes fails here, not inside the scatter
         keys = None if is_traced(index) else self._batch_keys
         fields = {name: getattr(self, name)[index + (slice(None),) * rank] for name, rank in self._RANKS.items()}
+        if self._anchor is not None:
+            fields["_anchor"] = jax.tree.map(lambda leaf: leaf[(*index, slice(None))], self._anchor)
         return replace(self, **fields, _keys=keys and keys.indexed(self.df.shape, index))
+
+    def by_key(self, key: Hashable) -> Self:
+        """The fit of one key of a dict, a groupby or rolling windows. Any other batch axes stay.
+
+        Example:
+            >>> mvt.fit({"early": x[:100], "late": x[100:]}).by_key("late").loc.shape
+            (2,)
+        """
+        keys = self._batch_keys
+        if keys is None or not keys.labels:
+            raise TypeError("these fits have no keys, which come from a dict, a groupby or rolling; index by position")
+        return self[(..., keys.position(key), *[slice(None)] * (-keys.axis - 1))]
 
     def __len__(self) -> int:
         if not self.df.shape:
@@ -168,7 +211,7 @@ class Estimates:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Estimates):
-    """One fit or a batch of them. An immutable pytree; `fit[i]` indexes the batch by position.
+    """One fit or a batch of them. An immutable pytree; `fit[i]` indexes the batch by position, `by_key` by key.
 
     Attributes:
         loc: `(..., p)`.

@@ -50,6 +50,30 @@ def test_predict_picks_columns_by_name():
         LINE.predict(np.ones((5, 4)))
 
 
+def test_predict_takes_one_row():
+    wanted, row = LINE.predict(DESIGN[3:4]), DESIGN.iloc[3]
+    for design in (row, row[::-1], DESIGN.assign(note="text").iloc[3], row.to_numpy(), row.tolist()):
+        np.testing.assert_allclose(LINE.predict(design), wanted)
+    simple = made([[1], [2]], design_columns=("size",))
+    np.testing.assert_allclose(simple.predict(row), [[1 + 2 * row["size"]]])
+    assert simple.predict(DESIGN["size"]).shape == (200, 1)
+
+
+def test_residuals_have_the_shape_and_container_of_y():
+    wanted = (Y - 0.5 - DESIGN @ [1, 2, 3]).rename("fund")
+    pd.testing.assert_series_equal(LINE.residuals(Y, DESIGN[::-1]), wanted)
+    pd.testing.assert_frame_equal(LINE.residuals(Y.to_frame(), DESIGN), wanted.to_frame())
+    for y in (Y.to_numpy(), Y.to_numpy()[:, None], pl.Series("fund", Y.to_numpy()), jax.numpy.asarray(Y.to_numpy())):
+        residuals = LINE.residuals(y, DESIGN)
+        assert (type(residuals), residuals.shape) == (type(y), y.shape)
+        np.testing.assert_allclose(np.ravel(residuals), wanted, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(lambda y: LINE.residuals(y, DESIGN))(Y.to_numpy()), wanted, atol=1e-5)
+    pd.testing.assert_series_equal(LINE.residuals({"late": Y[150:], "all": Y}, DESIGN)["late"], wanted[150:])
+    pd.testing.assert_series_equal(LINE.residuals(Y.groupby(DAYS.month), DESIGN), wanted)
+    counts = Y.round().astype(np.int8)
+    pd.testing.assert_series_equal(LINE.residuals(counts, DESIGN), wanted + counts - Y)
+
+
 def test_coefficients_are_named_in_print_and_in_the_table():
     assert [line.split() for line in str(LINE).splitlines()[2:5]] == [
         ["coef", "fund"],
@@ -96,6 +120,11 @@ def test_rows_of_the_design_are_aligned_by_index():
         ),
         ({"design": pl.DataFrame({"kind": ["a", "b"] * 100}, {"kind": pl.Categorical})}, "'kind' of design.*dummies"),
         ({"design": {"a": DESIGN.market, "b": DESIGN.value}}, "join them in a DataFrame"),
+        (
+            {"design": DESIGN.assign(day=DAYS)},
+            "'day' of design holds dates or durations; convert them to elapsed[^;]*$",
+        ),
+        ({"design": DAYS.to_numpy()}, "design holds dates or durations"),
         ({"design": None}, "design must be an array"),
         ({"design": np.empty((200, 0)), "intercept": False}, "design has no columns"),
         ({"intercept": "no"}, "intercept must be one of"),

@@ -50,7 +50,6 @@ def impute(fit: Estimates, x: Any, *, design: Any = None) -> Any:
         True 5.0
     """
     # A row's precision scales its scatter, which moves no conditional location.
-    fitted = read_fitted(fit, x, 1 if getattr(fit, "_has_precisions", False) else None, design)
-    fitted = fitted._replace(weights=None, precisions=None)
+    fitted = read_fitted(fit, x, design=design, weighs=False)
     data, reported = arguments_of(fitted)
     return fitted.restore(run(_filled, size_of_residuals(reported, holes=True), data, reported))

@@ -5,16 +5,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from mvt_jax.distribution.params import Params, RegressionParams
+from mvt_jax.inputs.centring import exact_params
 from mvt_jax.inputs.design import read_design
 from mvt_jax.inputs.entry import refuse_forked_process
 from mvt_jax.inputs.precision import log_jacobian
 from mvt_jax.inputs.tables.arrays import broadcast_batches
 from mvt_jax.inputs.tables.data import Data, Expected, read_data
+from mvt_jax.inputs.tables.labels import key_positions
 from mvt_jax.inputs.tables.pairing import paired_rows
 from mvt_jax.inputs.tables.restore import restored
-from mvt_jax.inputs.tables.rows import batch_of, padded, stacked
+from mvt_jax.inputs.tables.rows import batch_of, holds_tracer, padded, stacked
 from mvt_jax.inputs.weights import as_frequencies, check_scale, read_weights
-from mvt_jax.results import Estimates
+from mvt_jax.notices import warn
+from mvt_jax.results import Estimates, Keys
 from mvt_jax.solvers.problem import Dataset
 
 
@@ -53,7 +56,13 @@ class Fitted(NamedTuple):
             check_scale(self.weights, "the standard errors are wrong")
 
 
-def read_fitted(fit: Estimates, x: Any, weights: Any = None, design: Any = None) -> Fitted:
+class Paired(NamedTuple):
+    fit: Any  # the fits of the data's keys
+    data: Data
+    design: Any  # as `Data.rows` gives them, with the intercept's column; or None
+
+
+def read_paired(fit: Estimates, x: Any, design: Any) -> Paired:
     refuse_forked_process()
     if not isinstance(fit, Estimates):
         raise TypeError(f"fit must be the result of mvt_jax.fit or mvt_jax.regress, but is a {type(fit).__name__}")
@@ -62,31 +71,56 @@ def read_fitted(fit: Estimates, x: Any, weights: Any = None, design: Any = None)
         raise TypeError(
             "a Regression needs its design: pass design=" if regression else "design= is for the result of regress"
         )
-    if fit._has_precisions and weights is None:
-        raise TypeError(
-            'the fit has weight_type="precision", so each row needs its weight: pass weights=, which may be one number'
-        )
     p, name = fit.scatter.shape[-1], "y" if regression else "x"
-    data = read_data(x, name, Expected(fit.columns, fit._batch_keys, p, "the fit"))
+    data = read_data(
+        x, name, Expected(fit.columns, fit._batch_keys, p, "the fit", fitted_columns=True, fitted_keys=True)
+    )
     if data.p != p:
         shape = data.tables[0].values.shape
         raise ValueError(f"{name} must have the {p} columns that were fitted, but has shape {shape}")
-    if regression:
-        design = paired_rows(read_fitted_design(fit, design, data), data)
+    if not regression:
+        return Paired(fits_of(fit, data.keys), data, None)
+    design = read_fitted_design(fit, design, data)
+    if design.keys and not data.keys:
+        data = data.in_order(design.key_order)
+    return Paired(fits_of(fit, data.keys or design.keys), data, paired_rows(design, data))
+
+
+def fits_of(fit: Any, keys: Keys | None) -> Any:
+    """The fits of data that have only some of their keys."""
+    own = fit._batch_keys
+    if keys is None or own is None or own.axis != -1 or len(keys.labels) == len(own.labels):
+        return fit
+    return fit[..., key_positions(own.labels, keys.labels, "the fit", "the data")]
+
+
+def read_fitted(fit: Estimates, x: Any, weights: Any = None, design: Any = None, *, weighs: bool = True) -> Fitted:
+    """`weighs` is false for a result that no weight can change."""
+    paired = read_paired(fit, x, design)
+    fit, data, design = paired.fit, paired.data, paired.design
+    if weighs and fit._has_precisions and weights is None:
+        raise TypeError(
+            'the fit has weight_type="precision", so each row needs its weight: pass weights=, which may be one number'
+        )
     rows, weights = data.rows(), read_weights(weights, data)
-    shapes = {name: batch_of(rows, 2), "design": batch_of(design, 2), "weights": batch_of(weights, 1)}
+    shapes = {data.name: batch_of(rows, 2), "design": batch_of(design, 2), "weights": batch_of(weights, 1)}
     broadcast_batches(fit=fit.df.shape, **shapes)
+    if fit._anchor is not None and holds_tracer(fit, rows, weights, design):
+        warn(
+            "the design has a column that is too far from zero, beside its spread, for float32, so in a trace this "
+            "result loses its digits; subtract that column's mean before the fit, or call this outside jit"
+        )
     if weights is not None and fit.weight_type == "relative":
         weights = as_frequencies(weights, rows, design, fit._nan_policy)
-    rows, weights = stacked(rows, weights)
-    precisions = weights if fit.weight_type == "precision" else None
+    precisions = padded(weights) if fit.weight_type == "precision" else None
+    rows, weights = stacked(rows, weights if precisions is None else precisions)
     return Fitted(
         fit=fit,
         x=rows,
         weights=weights if precisions is None else precisions > 0,
         precisions=precisions,
         design=padded(design),
-        params=Params(*fit.params),
+        params=Params(*exact_params(fit)),
         status=fit.status,
         q=fit.q,
         consistency_q=fit.q if fit.consistent else fit.q**0,
@@ -99,7 +133,11 @@ def read_fitted(fit: Estimates, x: Any, weights: Any = None, design: Any = None)
 
 
 def read_fitted_design(regression: Any, design: Any, response: Data | None = None) -> Data:
-    """A design in the order of a regression's coefficients."""
-    keys = response.keys if response and response.keys else regression._batch_keys
-    expected = Expected(regression.design_columns, keys, regression.coef.shape[-2] - regression.intercept, "the fit")
+    """A design in the order of a regression's coefficients, and of the responses' datasets or else of its own."""
+    k = regression.coef.shape[-2] - regression.intercept
+    expected = Expected(
+        regression.design_columns, regression._batch_keys, k, "the fit", fitted_columns=True, fitted_keys=True
+    )
+    if response and response.keys:
+        expected = expected._replace(keys=response.keys, fitted_keys=False, windows=response.windows)
     return read_design(design, regression.intercept, expected, response)

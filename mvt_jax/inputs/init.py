@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from mvt_jax.distribution.params import Params, RegressionParams
+from mvt_jax.inputs.centring import exact_params
 from mvt_jax.inputs.parameters import checked_df, checked_params, checked_scatter
 from mvt_jax.inputs.tables.arrays import broadcast_batches, reordered
 from mvt_jax.inputs.tables.data import Data
-from mvt_jax.inputs.tables.labels import matching_order, read_along
+from mvt_jax.inputs.tables.labels import matching_order, read_along, selecting_order
 from mvt_jax.results import Estimates
 
 
@@ -38,9 +39,13 @@ def read_init(init: Any, data: Data, design: Data | None) -> Params:
 def _aligned(fit: Any, data: Data, design: Data | None) -> Any:
     keys = fit._batch_keys
     if keys and data.keys and keys.axis == -1:
-        order = matching_order(keys.labels, data.keys.labels, "the keys of init", f"those of {data.name}")
+        order = (
+            None
+            if len(keys.labels) == 1 < len(data.keys.labels)
+            else selecting_order(keys.labels, data.keys.labels, "init", data.name)
+        )
         fit = fit if order is None else fit[..., order]
-    centre, scatter, df = fit.params
+    centre, scatter, df = exact_params(fit)
     order = matching_order(fit.columns, data.columns, "the columns of init", f"those of {data.name}")
     centre, scatter = reordered(centre, order, -1), reordered(reordered(scatter, order, -1), order, -2)
     if design is not None:

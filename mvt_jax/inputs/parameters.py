@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 
 from mvt_jax.distribution.params import Params
-from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches, is_frame, is_series, reordered, stack
+from mvt_jax.inputs.tables.arrays import (
+    as_numeric,
+    broadcast_batches,
+    is_data_array,
+    is_frame,
+    is_labelled_vector,
+    reordered,
+    stack,
+)
 from mvt_jax.inputs.tables.labels import Names, as_names, last_labels, matching_order, read_along, row_index
 from mvt_jax.xla.context import is_traced
 
@@ -19,6 +27,8 @@ def _read_scatter(scatter: Any, name: str, columns: Names) -> Any:
     """The rows of a frame follow its index if that names the columns, and else the columns' own order."""
     if isinstance(scatter, list | tuple) and any(map(is_frame, scatter)):
         return stack([_read_scatter(each, name, columns) for each in scatter], name)
+    if is_data_array(scatter) and scatter.ndim == 2 and last_labels(scatter) is not None:
+        scatter = scatter.to_pandas()
     values = as_numeric(scatter, name)
     if not is_frame(scatter) or values.shape[0] != values.shape[1]:
         return values
@@ -81,7 +91,9 @@ def read_points(x: Any, loc: Any, scatter: Any, **scalars: Any) -> tuple[Any, An
     columns = parameter_names(loc, scatter)
     loc, scatter = checked_location_and_scatter(loc, scatter)
     p = loc.shape[-1]
-    x = read_along(x, "x", None if p == 1 and is_series(x) else columns or as_names(last_labels(x)), "the parameters'")
+    x = read_along(
+        x, "x", None if p == 1 and is_labelled_vector(x) else columns or as_names(last_labels(x)), "the parameters'"
+    )
     if p == 1 and x.shape[-1:] != (1,):
         x = x[..., None]
     if x.shape[-1:] != (p,):

@@ -14,7 +14,7 @@ from mvt_jax.inputs.init import read_init
 from mvt_jax.inputs.nonfinite import refuse_nonfinite
 from mvt_jax.inputs.parameters import checked_df, checked_q
 from mvt_jax.inputs.precision import scaled_rows
-from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches, is_series
+from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches, is_labelled_vector
 from mvt_jax.inputs.tables.data import Data, read_data, require_columns
 from mvt_jax.inputs.tables.labels import by_key, read_along
 from mvt_jax.inputs.tables.pairing import paired_rows
@@ -157,7 +157,7 @@ def read_request(given: Arguments) -> Request:
 def _checked_loc(loc: Any, data: Data) -> Any:
     if loc is None:
         return None
-    loc = loc if is_series(loc) else by_key(loc, "loc", data.keys)
+    loc = loc if is_labelled_vector(loc) else by_key(loc, "loc", data.keys)
     loc = read_along(loc, "loc", data.columns if data.p > 1 else None, "the columns of x")
     if loc.ndim == 0:
         loc = namespace(loc).broadcast_to(loc, (data.p,))

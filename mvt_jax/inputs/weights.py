@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mvt_jax.inputs.tables.arrays import as_numeric, is_series
+from mvt_jax.inputs.tables.arrays import as_numeric, is_labelled_vector
 from mvt_jax.inputs.tables.data import Data, Table, is_collection, read_data
-from mvt_jax.inputs.tables.labels import by_key, last_labels, read_along
+from mvt_jax.inputs.tables.labels import by_key, last_labels, read_along, row_index
 from mvt_jax.inputs.tables.pairing import paired_rows
 from mvt_jax.inputs.tables.rows import is_listed, object_array, usable_rows
 from mvt_jax.notices import warn, warnings_wanted
@@ -25,7 +25,7 @@ def read_weights(weights: Any, data: Data) -> Any:
         weight = _checked(as_numeric(weights, "weights"), "weights")
         parts = [namespace(weight).broadcast_to(weight, (table.length,)) for table in data.tables]
         return object_array(parts) if data.listed else parts[0]
-    if is_collection(weights) or is_series(weights):
+    if is_collection(weights) or is_labelled_vector(weights):
         own = read_data(weights, "weights", data.expected())
     elif data.listed and isinstance(weights, list | tuple) and len(weights) and np.ndim(weights[0]) == 1:
         own = read_data(dict(enumerate(weights)), "weights")
@@ -46,13 +46,15 @@ def _as_one_table(weights: Any, data: Data) -> Data:
     values = read_along(
         weights if labels is None else by_key(weights, "weights", data.keys), "weights", labels, "its first"
     )
-    lengths = {table.length for table in data.tables}
+    keys = None if row_index(weights) is None else data.keys  # `by_key` has put it in their order
+    lengths = {table.length for table in data.tables} | ({data.whole.length} if data.windows and data.whole else set())
     if not values.ndim or (not data.listed and values.shape[-1] not in lengths):
         raise ValueError(f"weights must have shape (..., {max(lengths)}), one for each row, but has {values.shape}")
     if data.listed and labels is not None and values.shape[:-1] in ((1,), (len(data.tables),)):
         parts = np.broadcast_to(values, (len(data.tables), len(labels)))
-        return Data("weights", weights, [Table(part[:, None], None, own_labels=labels) for part in parts], None, True)
-    return Data("weights", weights, [Table(values[..., None], None, own_labels=labels)], None)
+        tables = [Table(part[:, None], None, own_labels=labels) for part in parts]
+        return Data("weights", weights, tables, None, True, keys)
+    return Data("weights", weights, [Table(values[..., None], None, own_labels=labels)], None, keys=keys)
 
 
 def _checked(weights: Any, name: str) -> Any:

@@ -1,5 +1,6 @@
 """Turn what a user passes into numeric arrays."""
 
+import datetime
 import reprlib
 from collections.abc import Iterator, ValuesView
 from functools import lru_cache
@@ -13,6 +14,7 @@ import numpy as np
 from mvt_jax.xla.context import is_traced, namespace, working_dtype
 
 _REAL_KINDS = "biuf"
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _MASKED = np.ma.MaskedArray
 
 
@@ -36,12 +38,59 @@ def is_series(value: Any) -> bool:
     return library(value) is not None and not is_frame(value) and hasattr(value, "__len__")
 
 
+def is_data_array(value: Any) -> bool:
+    return type(value).__name__ == "DataArray" and type(value).__module__.startswith("xarray")
+
+
+def is_labelled_vector(value: Any) -> bool:
+    return is_series(value) or (is_data_array(value) and value.ndim == 1)
+
+
+def refuse_xarray_dataset(value: Any, name: str) -> None:
+    """It is a mapping, so its variables would pass for a batch of datasets."""
+    if type(value).__name__ == "Dataset" and type(value).__module__.startswith("xarray"):
+        raise TypeError(
+            f"{name} is an xarray.Dataset; to fit its variables as columns, pass "
+            f'{name}.to_dataarray().transpose(..., "variable"), or dict({name}) to fit each alone'
+        )
+
+
+def refuse_times(value: Any, name: str) -> None:
+    """A date has no origin or unit that a fit could keep, and a missing one would pass for a huge number."""
+    if is_frame(value):
+        for label, kind in zip(value.columns, value.dtypes, strict=True):
+            if _is_time(kind) or (isinstance(kind, np.dtype) and kind.kind == "O"):
+                column = value[label]
+                refuse_times(column.iloc[:, 0] if is_frame(column) else column, f"column {label!r} of {name}")
+        return
+    kind = getattr(value, "dtype", None)
+    if kind is None or (isinstance(kind, np.dtype) and kind.kind == "O"):
+        cells = np.asarray(value, object)
+        found = any(issubclass(each, _TIMES) for each in set(map(type, cells.ravel())))
+    else:
+        found = _is_time(kind)
+    if found:
+        raise TypeError(
+            f"{name} holds dates or durations; convert them to elapsed time in a unit of your choice, "
+            'such as (dates - start) / np.timedelta64(1, "D")'
+        )
+
+
+def _is_time(kind: Any) -> bool:
+    if hasattr(kind, "is_temporal"):
+        return kind.is_temporal()
+    return getattr(kind, "kind", None) in ("M", "m") or type(kind).__name__ == "PeriodDtype"
+
+
 def hides_labels_or_masks(value: Any) -> bool:
     """Whether nested lists hold something that `np.asarray` would strip."""
     level: list[Any] = [value]
     while level := list(chain.from_iterable(item for item in level if isinstance(item, list | tuple))):
         kinds: set[Any] = set(map(type, level))
-        if any(issubclass(kind, _MASKED) or (_library_of(kind) and hasattr(kind, "__len__")) for kind in kinds):
+        labelled = any(
+            kind.__name__ == "DataArray" or (_library_of(kind) and hasattr(kind, "__len__")) for kind in kinds
+        )
+        if labelled or any(issubclass(kind, _MASKED) for kind in kinds):
             return True
         if not any(issubclass(kind, list | tuple) for kind in kinds):
             break
@@ -55,6 +104,10 @@ def as_numeric(value: Any, name: str) -> Any:
     if is_frame(value):
         return _from_frame(value, name)
     if library(value):
+        if _is_time(getattr(value, "dtype", None)):
+            refuse_times(value, name)
+        if library(value) == "polars" and value.dtype.is_integer() and value.null_count():
+            value = value.cast(float)  # Polars would make small integers float32
         value = value.to_numpy()
     elif isinstance(value, list | tuple) and hides_labels_or_masks(value):
         return stack([np.array(np.nan) if item is None else as_numeric(item, name) for item in value], name)
@@ -65,12 +118,14 @@ def as_numeric(value: Any, name: str) -> Any:
     elif isinstance(value, _MASKED):
         data = as_numeric(value.data, name)
         return np.where(value.mask, np.nan, data.astype(working_dtype(data), copy=False)) if value.mask.any() else data
+    refuse_xarray_dataset(value, name)
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
     except ValueError:
         raise _not_rectangular(name) from None
     if array.dtype.kind in _REAL_KINDS or array.dtype == jnp.bfloat16:
         return array
+    refuse_times(array, name)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, but is complex")
     if array.dtype.kind in "OUS" and value is not None:

@@ -5,19 +5,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvt_jax.inputs.tables.arrays import as_numeric, is_series, library, reordered
+from mvt_jax.inputs.tables.arrays import (
+    as_numeric,
+    is_data_array,
+    is_frame,
+    is_labelled_vector,
+    is_series,
+    library,
+    refuse_xarray_dataset,
+    reordered,
+)
 from mvt_jax.inputs.tables.groups import Groups, read_groups
 from mvt_jax.inputs.tables.labels import (
     Names,
     as_names,
+    axis_index,
     column_names,
+    columns_at,
     in_order,
+    key_positions,
     last_labels,
     matching_order,
+    positions_of,
     read_along,
     row_index,
+    selecting_order,
 )
 from mvt_jax.inputs.tables.rows import object_array
+from mvt_jax.inputs.tables.windows import Windows, read_windows
 from mvt_jax.notices import first_warning_only, warn
 from mvt_jax.results import Keys
 
@@ -29,6 +44,9 @@ class Expected(NamedTuple):
     keys: Keys | None = None
     p: int | None = None
     owner: str = "the first dataset"
+    fitted_columns: bool = False  # whether the columns are a fit's, so that they are picked from among others
+    fitted_keys: bool = False  # whether the keys are a fit's, so that the data may have only some of them
+    windows: Windows | None = None
 
 
 class Named(NamedTuple):
@@ -44,12 +62,15 @@ class Table(NamedTuple):
     values: Any  # (..., n, p), in the expected order of columns
     source: Any
     column_order: np.ndarray | None = None  # from the source's columns to these
-    rows: np.ndarray | None = None  # of the source, for a group
+    rows: np.ndarray | slice | None = None  # of the source, for a group or a window
     own_labels: Any = None  # in place of the source's index
+    is_row: bool = False  # whether the source is 1-D, and holds one row
 
     @property
     def labels(self) -> Any:
         """The pandas index of its rows, or None."""
+        if self.is_row or (self.values.ndim > 2 and library(self.source)):
+            return None
         index = row_index(self.source) if self.own_labels is None else self.own_labels
         return index if index is None or self.rows is None else index[self.rows]
 
@@ -67,8 +88,9 @@ class Data(NamedTuple):
     keys: Keys | None = None
     key_order: np.ndarray | None = None  # from the source's datasets to these
     groups: Groups | None = None
-    whole: Table | None = None  # what the groups were cut from
+    whole: Table | None = None  # what the groups or windows were cut from
     intercept: bool = False  # whether a column of ones stands before the named ones
+    windows: Windows | None = None
 
     def rows(self) -> Any:
         """An array `(..., n, p)`, or an object array of `(n, p)` arrays."""
@@ -80,7 +102,28 @@ class Data(NamedTuple):
 
     def expected(self) -> Expected:
         """For an argument that has the same datasets, but columns of its own."""
-        return Expected(keys=self.keys, owner=self.name)
+        return Expected(keys=self.keys, owner=self.name, windows=self.windows)
+
+    def in_order(self, order: np.ndarray | None) -> "Data":
+        """With its datasets in the order that another argument was given, if it has as many."""
+        table = self.tables[0]
+        count = len(self.tables) if self.listed else table.values.shape[-3] if table.values.ndim > 2 else None
+        return self if order is None or count != len(order) else self._taken(order)
+
+    def _taken(self, order: np.ndarray | None) -> "Data":
+        if self.listed:
+            return self._replace(tables=in_order(self.tables, order), key_order=order)
+        (table,) = self.tables
+        return self._replace(tables=[table._replace(values=reordered(table.values, order, -3))], key_order=order)
+
+    def cut_from(self, whole: Table, windows: Windows) -> "Data":
+        """With the windows of `whole` as its datasets."""
+        if windows.size is None:
+            spans = map(slice, windows.starts, windows.stops)
+            tables = [whole._replace(values=whole.values[span], rows=span) for span in spans]
+        else:
+            tables = [whole._replace(values=windows.cut(whole.values))]
+        return self._replace(tables=tables, listed=windows.size is None, whole=whole, windows=windows)
 
 
 def read_data(source: Any, name: str, expected: Expected = Expected()) -> Data:  # noqa: B008
@@ -88,30 +131,60 @@ def read_data(source: Any, name: str, expected: Expected = Expected()) -> Data: 
         return Data(name, source, [read_table(source, name, expected)], None)
     if isinstance(source, Named):
         return Data(name, source, [Table(source.values, None)], source.columns)
-    if (groups := read_groups(source)) is not None:
+    refuse_xarray_dataset(source, name)
+    if (groups := read_groups(source, name)) is not None:
         return _from_groups(source, groups, name, expected)
+    if (windows := read_windows(source, name)) is not None:
+        return _from_windows(source, windows, name, expected)
     if isinstance(source, Mapping):
         return _from_members(source, list(source.values()), name, expected, Keys(tuple(source)))
     if isinstance(source, list | tuple) and (not source or _lists_datasets(source, name, expected.p)):
         return _from_members(source, list(source), name, expected, None)
-    return Data(name, source, [read_table(source, name, expected)], column_names(source))
+    data = Data(name, source, [read_table(source, name, expected)], column_names(source))
+    if is_data_array(source) and (labels := axis_index(source, -3)) is not None:
+        keys, order = _key_order(Keys(tuple(labels), tuple(labels.names)), name, expected)
+        return data._taken(order)._replace(keys=keys)
+    return data
 
 
 def is_collection(value: Any) -> bool:
-    """A dict or a groupby."""
-    return isinstance(value, Mapping) or any(kind.__name__.endswith("GroupBy") for kind in type(value).__mro__)
+    """A dict, a groupby or rolling windows."""
+    return isinstance(value, Mapping) or any(
+        kind.__name__.endswith(("GroupBy", "Window")) for kind in type(value).__mro__
+    )
 
 
 def read_table(source: Any, name: str, expected: Expected) -> Table:
     against = f"those of {expected.owner}"
+    if expected.fitted_columns and expected.columns:
+        if _is_named_row(source, expected.columns):
+            return read_table(source.to_frame().T, name, expected)._replace(source=source, is_row=True)
+        has_more = is_frame(source) and len(source.columns) > len(expected.columns)
+        if has_more and (places := positions_of(expected.columns, column_names(source))) is not None:
+            return Table(as_numeric(columns_at(source, places), name), source, places)
     if isinstance(source, list | tuple):
         values = read_along(source, name, expected.columns or as_names(last_labels(source)), against)
     else:
         values = as_numeric(source, name)
     if values.ndim == 0:
         raise ValueError(f"{name} must have shape (..., n, p) or (n,), but is a single number")
+    if expected.fitted_columns and values.shape == (expected.p,) != (1,):
+        order = matching_order(as_names(last_labels(source)), expected.columns, f"the labels of {name}", against)
+        return Table(reordered(values[None], order, -1), source, order, is_row=True)
     order = matching_order(column_names(source), expected.columns, f"the columns of {name}", against)
     return Table(reordered(values[:, None] if values.ndim == 1 else values, order, -1), source, order)
+
+
+def _is_vector(value: Any) -> bool:
+    return is_labelled_vector(value) or getattr(value, "ndim", None) == 1
+
+
+def _is_named_row(value: Any, columns: tuple[str, ...]) -> bool:
+    """A Series whose index holds the columns' names, as from `frame.iloc[3]`."""
+    index = row_index(value) if is_series(value) else None
+    if index is None or (len(columns) == 1 and (index.dtype.kind not in "OU" or columns[0] not in index)):
+        return False
+    return positions_of(columns, as_names(index)) is not None
 
 
 def _is_table(value: Any) -> bool:
@@ -154,7 +227,12 @@ def _series_are_datasets(items: Any, name: str, p: int | None) -> bool:
 def _key_order(keys: Keys | None, name: str, expected: Expected) -> tuple[Keys | None, np.ndarray | None]:
     if keys is None or expected.keys is None or expected.keys.axis != -1:
         return keys, None
-    order = matching_order(keys.labels, expected.keys.labels, f"the keys of {name}", f"those of {expected.owner}")
+    own, wanted = keys.labels, expected.keys.labels
+    if expected.fitted_keys and (len(own) != len(wanted) or len(own) == 1):
+        places = key_positions(wanted, own, expected.owner, name)
+        order = None if (np.diff(places) > 0).all() else np.argsort(places, kind="stable")
+    else:
+        order = selecting_order(own, wanted, name, expected.owner)
     return keys._replace(labels=tuple(in_order(list(keys.labels), order))), order
 
 
@@ -171,11 +249,24 @@ def _from_groups(source: Any, groups: Groups, name: str, expected: Expected) -> 
     return Data(name, source, tables, column_names(groups.values), True, keys, order, groups, whole)
 
 
+def _from_windows(source: Any, windows: Windows, name: str, expected: Expected) -> Data:
+    whole = read_table(windows.values, name, expected)
+    data = Data(name, source, [whole], column_names(windows.values))
+    if expected.windows is None:
+        keys, order = _key_order(windows.keys, name, expected)
+        return data._replace(keys=keys, key_order=order).cut_from(whole, windows.in_order(order))
+    if windows.rule != expected.windows.rule:
+        raise ValueError(
+            f"{name} and {expected.owner} are rolled differently; roll them alike, or pass {name} unrolled"
+        )
+    return data  # its rows are paired first and cut then, as windows with one label need not hold the same rows
+
+
 def _from_members(source: Any, members: list[Any], name: str, expected: Expected, keys: Keys | None) -> Data:
     if not members:
         return _no_datasets(source, name, expected.p)
-    labelled = [member for member in members if library(member)]
-    columns = next((column_names(member) for member in labelled if not is_series(member)), None)
+    labelled = [member for member in members if library(member) or is_data_array(member)]
+    columns = next((column_names(member) for member in labelled if not is_labelled_vector(member)), None)
     # The name of a Series in a batch is mostly that of its dataset, so it names a column only if all share it.
     names = {column_names(member) for member in labelled} if columns is None else set()
     columns = names.pop() if len(names) == 1 else columns
@@ -185,7 +276,7 @@ def _from_members(source: Any, members: list[Any], name: str, expected: Expected
     with first_warning_only():
         for label, member in zip(keys.labels if keys else range(len(members)), members, strict=True):
             own_name = f"{name}[{label!r}]"
-            tables.append(read_table(member, own_name, Expected() if is_series(member) else common))
+            tables.append(read_table(member, own_name, Expected() if _is_vector(member) else common))
             shape, p = tables[-1].values.shape, tables[0].values.shape[-1]
             if len(shape) != 2 or shape[1] != p:
                 raise ValueError(f"{own_name} must have shape (n, {p}), but has {np.shape(member)}")

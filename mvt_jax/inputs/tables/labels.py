@@ -1,4 +1,4 @@
-"""The one rule for labels: the same set is aligned, and any other goes by position with a warning."""
+"""The rule for labels: the same set is aligned, and any other goes by position with a warning. Keys also select."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,26 +8,36 @@ import numpy as np
 from mvt_jax.inputs.tables.arrays import (
     as_numeric,
     hides_labels_or_masks,
+    is_data_array,
     is_frame,
-    is_series,
+    is_labelled_vector,
     library,
     reordered,
     stack,
 )
 from mvt_jax.notices import warn
-from mvt_jax.results import Keys
+from mvt_jax.results import Keys, comparable
 
 Names = tuple[str, ...] | None
 _LABELS_SHOWN = 4
 
 
+def axis_index(array: Any, axis: int) -> Any:
+    """The coordinate of an axis of an xarray `DataArray`, if it has one."""
+    return array.indexes.get(array.dims[axis]) if array.ndim >= -axis else None
+
+
 def column_names(value: Any) -> Names:
     if is_frame(value):
         return tuple(map(str, value.columns))
-    return (str(value.name),) if is_series(value) and getattr(value, "name", None) else None
+    if is_data_array(value) and value.ndim > 1:
+        return as_names(axis_index(value, -1))
+    return (str(value.name),) if is_labelled_vector(value) and getattr(value, "name", None) else None
 
 
 def row_index(value: Any) -> Any:
+    if is_data_array(value):
+        return axis_index(value, -2 if value.ndim > 1 else -1)
     return getattr(value, "index", None) if library(value) == "pandas" else None
 
 
@@ -35,6 +45,8 @@ def last_labels(value: Any) -> Any:
     """The labels along the last axis: a frame's columns, a Series' index, or the first such in nested lists."""
     if isinstance(value, list | tuple) and hides_labels_or_masks(value):
         return next((labels for labels in map(last_labels, value) if labels is not None), None)
+    if is_data_array(value):
+        return axis_index(value, -1)
     return value.columns if is_frame(value) else row_index(value)
 
 
@@ -47,13 +59,6 @@ def listing(labels: Sequence[Any]) -> str:
     return ", ".join(shown + ["..."] * (len(labels) > _LABELS_SHOWN))
 
 
-def _comparable(label: Any) -> Any:
-    """A missing key equals no other, itself included."""
-    if isinstance(label, tuple):
-        return tuple(map(_comparable, label))
-    return None if type(label).__name__ == "NAType" or label != label else label
-
-
 def positions_of(wanted: Any, given: Any) -> np.ndarray | None:
     """Where each wanted label stands among those given, if each stands there just once."""
     if hasattr(given, "get_indexer") and hasattr(wanted, "nlevels"):
@@ -61,25 +66,27 @@ def positions_of(wanted: Any, given: Any) -> np.ndarray | None:
             return None
         found = given.get_indexer(wanted)
     else:
-        places = {_comparable(label): place for place, label in enumerate(given)}
+        places = {comparable(label): place for place, label in enumerate(given)}
         if len(places) < len(given):
             return None
-        found = np.array([places.get(_comparable(label), -1) for label in wanted], int)
+        found = np.array([places.get(comparable(label), -1) for label in wanted], int)
     return found if (found >= 0).all() else None
 
 
 def picked_columns(frame: Any, names: Sequence[str]) -> Any:
     """These columns of a frame, if it has each just once; or else the frame as it is."""
     places = positions_of(names, column_names(frame))
-    if places is None:
-        return frame
+    return frame if places is None else columns_at(frame, places)
+
+
+def columns_at(frame: Any, places: np.ndarray) -> Any:
     return frame.iloc[:, places] if library(frame) == "pandas" else frame[:, places.tolist()]
 
 
 def are_identical(given: Any, wanted: Any) -> bool:
     if hasattr(given, "equals") and hasattr(wanted, "equals"):
         return given.equals(wanted)
-    return list(map(_comparable, given)) == list(map(_comparable, wanted))
+    return list(map(comparable, given)) == list(map(comparable, wanted))
 
 
 def matching_order(given: Any, wanted: Any, what: str, against: str) -> np.ndarray | None:
@@ -99,6 +106,43 @@ def matching_order(given: Any, wanted: Any, what: str, against: str) -> np.ndarr
     return None
 
 
+def matching_rows(given: Any, wanted: Any, name: str, owner: str, trusted: bool) -> np.ndarray | None:
+    """As `matching_order`, for the indices of the rows of `name` and of `owner`."""
+    order = matching_order(given, wanted, f"the index of {name}", f"that of {owner}")
+    if order is not None and not trusted and any(map(_is_default, (given, wanted))):
+        warn(
+            f"one of {name} and {owner} has the default index 0, 1, 2, ..., and the other has those labels in another "
+            f"order. Their rows are paired by label; if that is meant, pass {name}.loc[{owner}.index]. If one was "
+            f"rebuilt from plain values and has lost its labels, pass {name}.to_numpy() to pair them by position"
+        )
+    return order
+
+
+def _is_default(index: Any) -> bool:
+    return getattr(getattr(index, "dtype", None), "kind", None) in ("i", "u") and np.array_equal(
+        index, range(len(index))
+    )
+
+
+def selecting_order(given: Any, wanted: Any, name: str, owner: str) -> np.ndarray | None:
+    """Where the keys of `owner` stand among those of `name`, which may have more. None to go by position."""
+    if len(given) == len(wanted):
+        return matching_order(given, wanted, f"the keys of {name}", f"those of {owner}")
+    return key_positions(given, wanted, name, owner)
+
+
+def key_positions(given: Any, wanted: Any, name: str, owner: str) -> np.ndarray:
+    if (order := positions_of(wanted, given)) is not None:
+        return order
+    known = set(map(comparable, given))
+    if lacking := [key for key in wanted if comparable(key) not in known]:
+        raise ValueError(
+            f"{owner} has the key{'s' * (len(lacking) > 1)} {listing(lacking)}, which {name} lacks; "
+            f"the keys of {name} are {listing(given)}"
+        )
+    raise ValueError(f"the keys of {name} repeat, so those of {owner} cannot select among them")
+
+
 def read_along(value: Any, name: str, wanted: Any, against: str) -> Any:
     """An array whose last axis follows `wanted`: a tuple of columns' names, or an index of rows."""
     if wanted is not None and isinstance(value, list | tuple) and hides_labels_or_masks(value):
@@ -113,10 +157,14 @@ def by_key(value: Any, name: str, keys: Keys | None) -> Any:
     if keys is None:
         return value
     given = list(value) if isinstance(value, Mapping) else row_index(value)
-    order = matching_order(given, keys.labels, f"the keys of {name}", "those of the datasets")
     if isinstance(value, Mapping):
-        return in_order(list(value.values()), order)
-    return value if order is None else value.iloc[order]
+        return in_order(list(value.values()), selecting_order(given, keys.labels, name, "the batch"))
+    if given is None or (len(given) == 1 < len(keys.labels) and positions_of(list(given), keys.labels) is None):
+        return value  # a frame of one row that is no dataset's own serves them all
+    order = selecting_order(given, keys.labels, name, "the batch")
+    if order is None:
+        return value
+    return value.isel({value.dims[-min(value.ndim, 2)]: order}) if is_data_array(value) else value.iloc[order]
 
 
 def in_order(items: list[Any], order: np.ndarray | None) -> list[Any]:

@@ -4,14 +4,17 @@ from typing import Any
 
 from mvt_jax.inputs.tables.arrays import reordered, stack
 from mvt_jax.inputs.tables.data import Data, Table
-from mvt_jax.inputs.tables.labels import matching_order, positions_of
+from mvt_jax.inputs.tables.labels import matching_rows, positions_of
 from mvt_jax.inputs.tables.rows import object_array
 from mvt_jax.notices import first_warning_only
 
 
 def paired_rows(other: Data, data: Data) -> Any:
     """The rows of `other` that go with those of `data`: one array wherever one can serve every dataset."""
+    other = other if other.keys else other.in_order(data.key_order)
     with first_warning_only():
+        if data.windows and data.whole and (rows := _along_the_whole(other, data.whole, data)) is not None:
+            return data.windows.cut(rows)
         if not data.listed:
             parts = [_rows_for(each, other, data.tables[0], data) for each in other.tables]
             return stack(parts, other.name) if other.listed else parts[0]
@@ -26,6 +29,18 @@ def paired_rows(other: Data, data: Data) -> Any:
         return object_array([_rows_for(each, other, table, data, number) for number, (each, table) in pairs])
 
 
+def _along_the_whole(other: Data, whole: Table, data: Data) -> Any:
+    """The rows of `other` for the table that is rolled over; or None if it has those of the windows."""
+    table = other.tables[0]
+    if other.listed or (data.listed and table.values.ndim > 2):
+        return None
+    if table.length > whole.length and (rows := _selected(table, other, whole, data)) is not None:
+        return rows
+    if table.length != whole.length and any(table.length == window.length for window in data.tables):
+        return None
+    return _rows_for(table, other, whole, data)
+
+
 def _shared_between(other: Data, data: Data) -> Any:
     (shared,), whole = other.tables, data.whole
     if data.groups and whole and shared.values.shape[:-1] == (whole.length,):
@@ -37,7 +52,7 @@ def _shared_between(other: Data, data: Data) -> Any:
         values = _rows_for(shared, other, whole, data)
         return object_array([values[table.rows] for table in data.tables])
 
-    parts = [_selected(shared, table) for table in data.tables]
+    parts = [_selected(shared, other, table, data) for table in data.tables]
     if any(part is None for part in parts) and len({table.length for table in data.tables}) > 1:
         raise ValueError(
             f"{other.name} must be a list with one array for each dataset, as the datasets differ in length; "
@@ -52,7 +67,7 @@ def _shared_between(other: Data, data: Data) -> Any:
     return object_array(parts)
 
 
-def _selected(shared: Table, table: Table) -> Any:
+def _selected(shared: Table, other: Data, table: Table, data: Data) -> Any:
     """One labelled table may cover datasets that each have some of its rows."""
     given, wanted = shared.labels, table.labels
     if given is None or wanted is None:
@@ -60,14 +75,19 @@ def _selected(shared: Table, table: Table) -> Any:
     if given.equals(wanted):
         return shared.values
     rows = positions_of(wanted, given)
+    if rows is not None and len(given) == len(wanted) == len(set(rows.tolist())):
+        return _rows_for(shared, other, table, data)
     return None if rows is None else reordered(shared.values, rows, -2)
 
 
 def _rows_for(own: Table, other: Data, table: Table, data: Data, number: int | None = None) -> Any:
     place = "" if number is None else f"[{data.keys.labels[number] if data.keys else number!r}]"
+    if own.length != table.length and other.windows and not data.keys:
+        raise ValueError(f"{other.name} is rolled, but {data.name} is not; roll {data.name} alike")
     if own.length != table.length:
         raise ValueError(_length_mismatch(own, other.name + place, table, data.name + place, other.p - other.intercept))
-    order = matching_order(own.labels, table.labels, f"the index of {other.name}{place}", f"that of {data.name}{place}")
+    resorted = bool(data.groups and data.groups.resorted)  # by pandas, so that the labels are surely meant
+    order = matching_rows(own.labels, table.labels, other.name + place, data.name + place, trusted=resorted)
     return reordered(own.values, order, -2)
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import polars.selectors as cs
 import pytest
 
 import mvt_jax as mvt
@@ -90,8 +91,53 @@ def test_keys_follow_indexing_and_never_mislabel():
     assert fits[:, 1].to_pandas().index.tolist() == [0, 1]
     assert jax.tree.map(lambda leaf: leaf[:, 0], fits).to_pandas().index.tolist() == [0, 1]
     assert mvt.bootstrap(0, PARTS, 2).to_pandas().index[4] == (1, "a")
-    with pytest.raises(TypeError, match="by position"):
+    with pytest.raises(TypeError, match="by position; use by_key"):
         fits["a"]
+
+
+def test_by_key():
+    fits = mvt.fit(PARTS, q=[[1], [0.9]])
+    assert_same(fits.by_key("a"), fits[:, 1], 0)
+    assert_same(fits[1, :, None].by_key("c"), fits[1, 2:], 0)
+    assert_same(mvt.fit(LONG.groupby(["code", "site"])[["u", "v"]]).by_key((195, "a")), alone("a"), 1e-9)
+    assert_same(mvt.fit(LONG.groupby(["code"])[["u", "v"]]).by_key(195), alone("a"), 1e-9)
+    with pytest.raises(KeyError, match="no fits have the key 1;"):
+        fits.by_key(1)
+    with pytest.raises(TypeError, match="have no keys"):
+        fits.by_key("a").by_key("a")
+
+
+@pytest.mark.parametrize("sort", [True, False])
+@pytest.mark.parametrize("kind", ["category", object])
+def test_the_group_with_no_key_is_kept_on_request(kind, sort):
+    long = LONG.assign(site=LONG.site.where(LONG.site != "a").astype(kind))
+    kept, dropped = (long.groupby("site", dropna=drop, sort=sort, observed=True)[["u", "v"]] for drop in (False, True))
+    fits = mvt.fit(kept)
+    assert (len(fits), len(mvt.fit(dropped))) == (3, 2)
+    assert fits.to_pandas().index.isna().tolist() == kept.size().index.isna().tolist()
+    assert_same(fits.by_key(np.nan), alone("a"), 1e-9)
+
+
+@pytest.mark.parametrize("key", [cs.integer(), cs.first(), ~cs.float(), pl.exclude("u", "v")], ids=range(4))
+def test_a_polars_selector_is_a_key(key):
+    fits = mvt.fit(pl.DataFrame(LONG[["code", "u", "v"]].to_dict("list")).group_by(key))
+    assert (fits.columns, fits.to_pandas().index.name) == (("u", "v"), "code")
+    assert_same(fits.by_key(195), alone("a"), 1e-9)
+
+
+def test_groups_that_are_not_read_are_refused_with_a_remedy():
+    dated = LONG[["site", "u", "v"]].set_axis(pd.date_range("2020", periods=len(LONG), freq="h"))
+    with pytest.raises(TypeError, match=r"groupby\(\[key, pandas.Grouper"):
+        mvt.fit(dated.groupby("site").resample("YS"))
+    assert_same(mvt.fit(dated.groupby(["site", pd.Grouper(freq="YS")]))[0], alone("a"), 1e-9)
+    frame = pl.DataFrame(LONG[["code", "u", "v"]].to_dict("list")).sort("code")
+    groups = frame.group_by_dynamic("code", every="1i")
+    for refused in (groups, frame.rolling("code", period="1i")):
+        with pytest.raises(TypeError, match="pass a dict of its parts"):
+            mvt.fit(refused)
+    assert_same(mvt.fit({key: part.select("u", "v") for key, part in groups}).by_key(195), alone("a"), 1e-9)
+    with pytest.raises(TypeError, match="collect the frame"):
+        mvt.fit(frame.lazy().group_by("code"))
 
 
 def test_series_of_any_lengths_are_a_batch():

@@ -10,6 +10,7 @@ import pytest
 
 import mvt_jax as mvt
 from mvt_jax.inputs.fitted import read_fitted
+from mvt_jax.inputs.tables.data import read_data
 from tests.helpers import assert_same, draws, run_python
 
 WHOLE = (10 * draws(200, 2)).round()
@@ -40,6 +41,14 @@ def test_every_container_gives_the_fit_of_its_numbers(x):
     fit = mvt.fit(x)
     assert (type(fit.loc), fit.loc.dtype) == (np.ndarray, np.float64)
     assert_same(fit, mvt.fit(WHOLE), 0)
+
+
+@pytest.mark.parametrize("kind", [pl.Int8, pl.UInt8, pl.Int16])
+def test_small_integers_with_nulls_are_fitted_in_float64(kind):
+    holed = np.where(np.eye(200, 2), np.nan, np.abs(WHOLE).clip(0, 100))
+    frame = pl.DataFrame(holed).fill_nan(None).cast(kind)
+    assert_same(mvt.fit(frame, nan_policy="omit"), mvt.fit(holed, nan_policy="omit"), 0)
+    assert read_data(frame.to_series(), "x").rows().dtype == np.float64
 
 
 def test_booleans_and_series():
@@ -158,7 +167,8 @@ def test_a_forked_worker_is_told_to_spawn():
     output = run_python("""
         import multiprocessing
         import mvt_jax as mvt
-        from tests.helpers import draws
+        from mvt_jax.inputs.tables.data import read_data
+from tests.helpers import draws
 
         x = draws(200, 2)
         fit = mvt.fit(x)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import mvt_jax as mvt
 from mvt_jax.inputs.fitted import read_fitted
+from mvt_jax.inputs.tables.data import read_data
 from tests.helpers import assert_same, draws
 
 X = draws(200, 2) * [0.01, 1] + [0, 100]
@@ -95,3 +96,57 @@ def test_any_order_of_rows_and_columns_is_undone_and_given_back(columns, rows):
     np.testing.assert_array_equal(fitted.x, holed[list("abcd")])
     np.testing.assert_array_equal(fitted.weights, whole.a.abs().iloc[rows])
     pd.testing.assert_frame_equal(fitted.restore(whole.iloc[rows].to_numpy()), whole.iloc[rows, columns])
+
+
+def test_a_shuffle_of_a_default_index_is_aligned_with_a_warning():
+    x, weights = D.reset_index(drop=True), W.reset_index(drop=True)
+    shuffled = weights.sample(frac=1, random_state=0)
+    by_label, by_position = mvt.fit(X, weights=W.to_numpy()), mvt.fit(X, weights=shuffled.to_numpy())
+    for data, own in ((x, shuffled), (x.loc[shuffled.index], weights), ([x, x], shuffled)):
+        with pytest.warns(mvt.FitWarning, match=r"weights.loc\[x.index\].*weights.to_numpy") as caught:
+            assert_same(mvt.fit(data, weights=own), by_label, 1e-9)
+        assert len(caught) == 1
+    assert_same(mvt.fit(x, weights=shuffled.loc[x.index]), by_label, 0)
+    assert_same(mvt.fit(x, weights=shuffled.to_numpy()), by_position, 0)
+    # Where neither has the default, or both have one order, the labels are surely meant.
+    assert_same(mvt.fit(x[::-1], weights=shuffled), by_label, 1e-9)
+    assert_same(mvt.fit(x.loc[shuffled.index], weights=shuffled), by_label, 1e-9)
+
+
+def test_one_row_and_extra_columns_follow_a_fit():
+    fit = mvt.fit(D)
+    holed = R[:3].mask(np.eye(3, 2) > 0)
+    wanted, named = mvt.impute(fit, holed), holed.assign(id=list("abc"))[["stock", "id", "bond"]]
+    pd.testing.assert_frame_equal(mvt.impute(fit, named), wanted.assign(id=named.id)[named.columns])
+    assert mvt.impute(fit, as_polars(named)).equals(as_polars(mvt.impute(fit, named)))
+    pd.testing.assert_series_equal(mvt.impute(fit, holed.iloc[0]), wanted.iloc[0])
+    assert mvt.impute(fit, named.iloc[1]).to_dict() == {"id": "b", **wanted.iloc[1]}
+    np.testing.assert_array_equal(mvt.impute(fit, holed.to_numpy()[0, ::-1]), wanted.to_numpy()[0, ::-1])
+    np.testing.assert_array_equal(mvt.diagnostics(fit, R.iloc[5]), mvt.diagnostics(fit, X[5:6]))
+    with pytest.raises(ValueError, match="the 2 columns that were fitted"):
+        mvt.impute(fit, D.bond)
+
+
+def test_xarray_is_read_with_its_labels():
+    xr = pytest.importorskip("xarray")
+    array, fit = xr.DataArray(D, dims=["day", "asset"]), mvt.fit(D)
+    swapped = array.sel(asset=["stock", "bond"])
+    assert mvt.fit(array).columns == fit.columns
+    assert_same(mvt.fit([array, swapped]), fit, 1e-12)
+    assert_same(mvt.fit(array, weights=xr.DataArray(W[::-1], dims="day")), mvt.fit(D, weights=W), 0)
+    assert_same(mvt.fit(swapped, loc=array.median("day")), mvt.fit(R, loc=D.median()), 0)
+    for labelled in (swapped, xr.DataArray(X)):
+        np.testing.assert_array_equal(mvt.diagnostics(fit, labelled), mvt.diagnostics(fit, X))
+
+    sites = xr.concat([array, 2 * array, 3 * array], pd.Index(list("abc"), name="site"))
+    fits, holed = mvt.fit(sites), sites.where(sites < 100)
+    part = {"site": ["c", "a"], "asset": ["stock", "bond"]}
+    assert_same(fits.by_key("a"), fit, 1e-12)
+    xr.testing.assert_allclose(mvt.impute(fits, holed.sel(part)), mvt.impute(fits, holed).sel(part))
+    assert_same(mvt.fit(sites, loc=sites.median("day")[::-1, ::-1])[0], mvt.fit(D, loc=D.median()), 1e-12)
+
+    dataset = array.to_dataset("asset")
+    with pytest.raises(TypeError, match=r'to_dataarray\(\).transpose\(..., "variable"\), or dict'):
+        mvt.fit(dataset)
+    assert_same(mvt.fit(dataset.to_dataarray().transpose(..., "variable")), fit, 0)
+    assert list(read_data(dict(dataset), "x").keys.labels) == ["bond", "stock"]
