@@ -1,0 +1,153 @@
+"""The public functions of one column or one portfolio: probabilities, quantiles and expected shortfall."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mvt_jax.distribution.marginal import standard_cdf, standard_quantile, standard_shortfall
+from mvt_jax.distribution.params import Params
+from mvt_jax.inputs.entry import public
+from mvt_jax.inputs.parameters import checked_df, checked_location_and_scatter, parameter_names, read_points
+from mvt_jax.inputs.tables.arrays import as_numeric, broadcast_batches, hides_labels_or_masks, is_frame
+from mvt_jax.inputs.tables.labels import read_along
+from mvt_jax.results import Fit
+from mvt_jax.xla.context import evaluate, is_traced, namespace, working_dtype
+
+
+@public
+def linear_map(params: Params | Fit, matrix: Any) -> Params:
+    """The distribution of `matrix @ x`, which is a t with the same df: a portfolio, a contrast or some columns.
+
+    Args:
+        params: A `Params` or a `Fit`, of any batch shape.
+        matrix: `(..., m, p)`, or `(p,)` for m = 1. A Series, or the columns of a frame, are aligned
+            by name to the columns of a `Fit`.
+
+    Returns:
+        `Params` of shapes `(..., m)`, `(..., m, m)` and `(...)`.
+
+    Example:
+        >>> mvt.linear_map(mvt.Params([1, 3], np.eye(2), 4), [0.5, 0.5]).scatter
+        array([[0.5]])
+    """
+    columns = params.columns if isinstance(params, Fit) else None
+    params = params.params if isinstance(params, Fit) else params
+    if type(params) not in (Params, tuple) or len(params) != 3:
+        raise TypeError(f"params must be a Params or a Fit, but is a {type(params).__name__}")
+    columns = columns or parameter_names(*params[:2])
+    (loc, scatter), df = checked_location_and_scatter(*params[:2]), checked_df(params[2])
+    matrix, p = read_along(matrix, "matrix", columns, "the columns of params"), loc.shape[-1]
+    if matrix.shape[-1:] != (p,):
+        raise ValueError(f"matrix must have shape (..., m, {p}) or ({p},) to match loc, but has {matrix.shape}")
+    matrix = matrix[None] if matrix.ndim == 1 else matrix
+    shape = broadcast_batches(loc=loc.shape[:-1], scatter=scatter.shape[:-2], df=df.shape, matrix=matrix.shape[:-2])
+
+    arrays = (loc, scatter, df, matrix)
+    xp, dtype = namespace(arrays), working_dtype(_leading(*arrays), is_traced(arrays))
+    loc, scatter, df, matrix = (xp.asarray(each, dtype) for each in arrays)
+    with jax.default_matmul_precision("highest"):
+        loc, scatter = (matrix @ loc[..., None])[..., 0], matrix @ scatter @ matrix.mT
+    mapped = zip((loc, (scatter + scatter.mT) / 2, df), (loc.shape[-1:], scatter.shape[-2:], ()), strict=True)
+    return Params._make(xp.broadcast_to(each, shape + own).copy()[()] for each, own in mapped)
+
+
+def _leading(*arrays: Any) -> Any:
+    """The argument whose kind and precision the result follows."""
+    return next((each for each in arrays if isinstance(each, Array)), arrays[0])
+
+
+def _diagonal_only(scatter: Any) -> Any:
+    """A column needs no more, and the scatter of more portfolios than assets is singular."""
+    if is_frame(scatter) or hides_labels_or_masks(scatter):
+        return scatter
+    values = as_numeric(scatter, "scatter")
+    if values.ndim < 2 or values.shape[-1] != values.shape[-2] or is_traced(values):
+        return values
+    return namespace(values).where(np.eye(values.shape[-1], dtype=bool), values, 0)
+
+
+def _scales(scatter: Array) -> Array:
+    return jnp.sqrt(jnp.diagonal(scatter, 0, -2, -1))
+
+
+@jax.jit
+def _cdf(x: Array, params: Params) -> Array:
+    # An infinite x stays out of the division, where it would make the derivatives NaN.
+    t = (jnp.where(jnp.isinf(x), 0, x) - params.loc) / _scales(params.scatter)
+    return standard_cdf(jnp.where(jnp.isinf(x) & ~jnp.isnan(t), x, t), params.df[..., None])
+
+
+@partial(jax.jit, static_argnums=0)
+def _rescaled(standard: Callable[[Array, Array], Array], level: Array, params: Params) -> Array:
+    return params.loc + _scales(params.scatter) * standard(level, params.df)[..., None]
+
+
+def _at_level(standard: Callable[[Array, Array], Array], level: Any, loc: Any, scatter: Any, df: Any) -> Any:
+    level, df = as_numeric(level, "level"), checked_df(df)
+    if not is_traced(level) and (wrong := np.asarray(level)[(np.asarray(level) < 0) | (np.asarray(level) > 1)]).size:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.01, but holds {wrong[0]}")
+    loc, scatter = checked_location_and_scatter(loc, _diagonal_only(scatter))
+    broadcast_batches(loc=loc.shape[:-1], scatter=scatter.shape[:-2], df=df.shape, level=level.shape)
+    return evaluate(
+        lambda _, *arguments: _rescaled(standard, *arguments),
+        _leading(loc, scatter, df, level),
+        level,
+        Params(loc, scatter, df),
+    )
+
+
+@public
+def marginal_cdf(x: Any, loc: Any, scatter: Any, df: Any) -> Any:
+    """For each column, the probability of a value no larger than its entry of `x`.
+
+    Arguments broadcast as in `logpdf`, and one number for `x` serves every column. The result is `(..., p)`.
+
+    Example:
+        >>> mvt.marginal_cdf([0, 1], loc=[0, 0], scatter=np.eye(2), df=1)
+        array([0.5 , 0.75])
+    """
+    df, scatter = checked_df(df), _diagonal_only(scatter)
+    if not isinstance(x, list | tuple) and not np.ndim(x):
+        x = as_numeric(x, "x")
+        x = namespace(x).broadcast_to(x, as_numeric(loc, "loc").shape[-1:])
+    x, loc, scatter = read_points(x, loc, scatter, df=df)
+    return evaluate(_cdf, x, Params(loc, scatter, df))
+
+
+@public
+def marginal_quantile(level: Any, loc: Any, scatter: Any, df: Any) -> Any:
+    """For each column, the value below which it lies with probability `level`.
+
+    Args:
+        level: `(...)`, from 0 to 1. It broadcasts with the batch axes, as `df` does.
+        loc: `(..., p)`.
+        scatter: `(..., p, p)`. Only its diagonal matters.
+        df: `(...)`, positive; infinity gives the normal distribution.
+
+    Returns:
+        `(..., p)`, with derivatives in all four arguments. For returns, minus the quantile at 0.01
+        is the 1% value at risk.
+
+    Example:
+        >>> mvt.marginal_quantile(0.01, loc=[0, 10], scatter=np.eye(2), df=4).round(3)
+        array([-3.747,  6.253])
+    """
+    return _at_level(standard_quantile, level, loc, scatter, df)
+
+
+@public
+def expected_shortfall(level: Any, loc: Any, scatter: Any, df: Any) -> Any:
+    """For each column, its mean below `marginal_quantile`, which has the same arguments.
+
+    It keeps its sign, so a loss is negative. For df <= 1 there is no mean, and it is minus infinity.
+
+    Example:
+        >>> mvt.expected_shortfall(0.01, loc=[0, 10], scatter=np.eye(2), df=4).round(3)
+        array([-5.221,  4.779])
+    """
+    return _at_level(standard_shortfall, level, loc, scatter, df)
