@@ -20,13 +20,18 @@ _HOMES = {
     "confidence_intervals": "inference.errors.intervals",
     "diagnostics": "inference.diagnostics",
     "efficiency": "inference.influence",
+    "expected_shortfall": "inference.tail_risk",
     "fit": "fitting",
+    "goodness_of_fit": "inference.hypotheses.goodness_of_fit",
     "gross_error_sensitivity": "inference.influence",
     "impute": "inference.imputation",
     "influence": "inference.influence",
+    "linear_map": "inference.tail_risk",
     "logpdf": "functions",
     "lq": "functions",
     "mahalanobis": "functions",
+    "marginal_cdf": "inference.tail_risk",
+    "marginal_quantile": "inference.tail_risk",
     "ratio_test": "inference.hypotheses.ratio_test",
     "regress": "fitting",
     "sample": "functions",
@@ -46,13 +51,18 @@ __all__ = [
     "confidence_intervals",
     "diagnostics",
     "efficiency",
+    "expected_shortfall",
     "fit",
+    "goodness_of_fit",
     "gross_error_sensitivity",
     "impute",
     "influence",
+    "linear_map",
     "logpdf",
     "lq",
     "mahalanobis",
+    "marginal_cdf",
+    "marginal_quantile",
     "ratio_test",
     "regress",
     "sample",
@@ -66,11 +76,13 @@ if TYPE_CHECKING:
     from mvt_jax.functions import logpdf, lq, mahalanobis, sample, score
     from mvt_jax.inference.diagnostics import diagnostics
     from mvt_jax.inference.errors.intervals import confidence_intervals, standard_errors
+    from mvt_jax.inference.hypotheses.goodness_of_fit import goodness_of_fit
     from mvt_jax.inference.hypotheses.ratio_test import ratio_test
     from mvt_jax.inference.hypotheses.result import HypothesisTest
     from mvt_jax.inference.imputation import impute
     from mvt_jax.inference.influence import efficiency, gross_error_sensitivity, influence
     from mvt_jax.inference.resampling import bootstrap
+    from mvt_jax.inference.tail_risk import expected_shortfall, linear_map, marginal_cdf, marginal_quantile
     from mvt_jax.regression import Regression
     from mvt_jax.results import Fit, FitWarning
     from mvt_jax.solvers.status import Status

@@ -12,12 +12,14 @@ from mvt_jax.fitting import fit as fit_t
 from mvt_jax.functions import score
 from mvt_jax.inference.diagnostics import diagnostics_of
 from mvt_jax.inference.errors.intervals import confidence_intervals
+from mvt_jax.inference.hypotheses.arguments import check_replicates
+from mvt_jax.inference.hypotheses.bands import simulated_tails
 from mvt_jax.inference.influence import influence
 from mvt_jax.inputs.fitted import Fitted, read_fitted
 from mvt_jax.inputs.tables.data import read_data
 from mvt_jax.inputs.tables.labels import Names, matching_order
 from mvt_jax.inputs.tables.rows import usable_rows
-from mvt_jax.notices import without_warnings
+from mvt_jax.notices import warn, without_warnings
 from mvt_jax.regression import Regression
 from mvt_jax.results import Estimates, Fit, estimator_name, parameter_columns
 from mvt_jax.selection.choose_q import q_grid
@@ -34,6 +36,8 @@ __all__ = [
 ticker = require("matplotlib.ticker", "study")
 
 _ROWS_NAMED = 6
+_BAND_REPLICATES, _MOST_BANDED_ROWS = 199, 100_000
+_BAND_POINTS = 150  # from each end, where they lie closest
 
 
 def _axes(ax: Any, **options: Any) -> Any:
@@ -60,6 +64,11 @@ def _distances(fit: Estimates, fitted: Fitted) -> tuple[np.ndarray, Any]:
     tails = np.maximum(rows.p_value, np.finfo(float).tiny)
     alike = _distances_beyond(tails, fitted.x.shape[1], float(fit.df))
     return np.where(np.isnan(fitted.x).any(1), alike, np.sqrt(rows.distance)), rows
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}")
 
 
 def _parameter(columns: dict[str, Any], name: str) -> Any:
@@ -225,15 +234,31 @@ def estimates_against_q(
     return ax
 
 
-def distance_qq(fit: Fit | Regression, x: Any, weights: Any = None, *, design: Any = None, ax: Any = None) -> Any:
+def distance_qq(
+    fit: Fit | Regression,
+    x: Any,
+    weights: Any = None,
+    *,
+    design: Any = None,
+    replicates: int | None = None,
+    level: float = 0.95,
+    key: Any = 0,
+    ax: Any = None,
+) -> Any:
     """The Mahalanobis distances of the rows of `x` `(n, p)` against their quantiles under the fit.
 
     Only the rows that the fit used count, each by its weight. After `"marginalize"`, a row with
     holes is drawn at the distance of a complete row with the same p-value.
 
+    If the model is right, each point lies within the band with probability `level`. The band comes
+    from `replicates` datasets, simulated from the fit with `key` and fitted in turn. By default there
+    are 199, or none beyond 100,000 observations; 0 leaves the band out.
+
     Example:
         >>> ax = mvt.plots.distance_qq(mvt.fit(x), x)
     """
+    _check_level(level)
+    check_replicates(0 if replicates is None else replicates)
     fitted, weights = _one_dataset(fit, x, weights, design)
     observed, shares = _distances(fit, fitted)[0][weights > 0], weights[weights > 0] / weights.sum()
     order = np.argsort(observed)
@@ -242,6 +267,10 @@ def distance_qq(fit: Fit | Regression, x: Any, weights: Any = None, *, design: A
     ax = _axes(ax)
     ax.loglog(expected[[0, -1]], expected[[0, -1]], color="0.6", linewidth=0.8)
     ax.scatter(expected, observed[order], s=10, linewidths=0)
+    if replicates is None:
+        replicates = _BAND_REPLICATES if weights.sum() <= _MOST_BANDED_ROWS else 0
+    if replicates:
+        _draw_band(ax, fitted, tails, replicates, level, key)
     for axis, values in ((ax.xaxis, expected), (ax.yaxis, observed)):
         # Matplotlib's own labels overlap when the range is short.
         if values.max() < 100 * values.min():
@@ -251,6 +280,23 @@ def distance_qq(fit: Fit | Regression, x: Any, weights: Any = None, *, design: A
         xlabel="quantile under the fit", ylabel="observed distance", title=estimator_name(float(fit.q), fit.consistent)
     )
     return ax
+
+
+def _draw_band(ax: Any, fitted: Fitted, tails: np.ndarray, replicates: int, level: float, key: Any) -> None:
+    from_an_end = np.geomspace(1, len(tails), _BAND_POINTS).round().astype(int)
+    positions = tails[np.union1d(from_an_end - 1, len(tails) - from_an_end)]
+    simulated = simulated_tails(fitted, positions, replicates, key)
+    if (len(simulated) + 1) * (1 - level) < 2 - 1e-9:
+        warn(
+            f"there is no band, since {len(simulated):,} fitted replicates are too few for a level of {level:g}; "
+            "ask for more, or fit with a larger q or consistent=True"
+        )
+        return
+    # With these quantiles a further replicate falls outside the band with just the chance asked for.
+    limits = np.quantile(simulated, [(1 + level) / 2, (1 - level) / 2], axis=0, method="weibull")
+    distances = _distances_beyond(np.array([positions, *limits]), fitted.x.shape[1], float(fitted.fit.df))
+    label = f"pointwise {100 * level:g}% band"
+    ax.legend(handles=[ax.fill_between(*distances, color="0.88", linewidth=0, zorder=0, label=label)], loc="upper left")
 
 
 def distance_against_leverage(
@@ -265,8 +311,7 @@ def distance_against_leverage(
     Example:
         >>> ax = mvt.plots.distance_against_leverage(mvt.regress(x[:, 1], x[:, 0]), x[:, 1], x[:, 0])
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.975, but is {level!r}")
+    _check_level(level)
     fitted, weights = _one_dataset(fit, y, weights, design)
     used = np.flatnonzero(weights)
     distances, rows = jax.tree.map(lambda values: np.asarray(values)[used], _distances(fit, fitted))

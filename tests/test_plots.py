@@ -103,3 +103,26 @@ def test_distance_against_leverage(ax):
     np.testing.assert_allclose(distance, np.abs(y - fit.predict(design)[:, 0]) / fit.scatter[0, 0] ** 0.5)
     assert ax.texts[2].get_text() == "row 7"
     assert len(plots.distance_qq(fit, y, design=design, ax=ax).collections[1].get_offsets()) == 200
+
+
+def outside_the_band(x, **arguments):
+    """The share of points, among those at which the band is computed."""
+    points, band = plots.distance_qq(mvt.fit(x, **arguments), x, level=0.9, ax=Figure().add_subplot()).collections
+    expected, observed = points.get_offsets().T
+    corners = band.get_paths()[0].vertices
+    limits = [corners[corners[:, 0] == each, 1] for each in expected]
+    return np.mean([not own.min() <= y <= own.max() for own, y in zip(limits, observed, strict=True) if own.size])
+
+
+@pytest.mark.parametrize("arguments", [{}, {"q": 0.8}])
+def test_the_band_holds_its_share_of_clean_rows_and_not_those_of_another_shape(arguments):
+    assert 0.05 < np.mean([outside_the_band(x, **arguments) for x in draws(16, 200, 2)]) < 0.15
+    assert outside_the_band(np.random.default_rng(0).uniform(size=(200, 2)), **arguments) > 0.5
+
+
+def test_the_band_is_left_out_on_request_or_for_want_of_replicates(ax):
+    assert len(plots.distance_qq(mvt.fit(X), X, replicates=0, ax=ax).collections) == 1
+    with pytest.warns(mvt.FitWarning, match="no band"):
+        assert len(plots.distance_qq(mvt.fit(X), X, replicates=19, ax=ax).collections) == 2
+    with pytest.raises(ValueError, match="level must lie"):
+        plots.distance_qq(mvt.fit(X), X, level=95, ax=ax)

@@ -13,10 +13,14 @@ from mvt_jax.inputs.weights import check_scale
 from mvt_jax.xla.context import is_traced
 
 
-def read_test_request(caller: str, x: Any, design: Any, replicates: Any, named: dict[str, Any]) -> Request:
-    """Fits are consistent, and df may reach infinity: a normal null must lie among the alternatives."""
+def check_replicates(replicates: Any) -> None:
     if isinstance(replicates, bool) or not isinstance(replicates, int | np.integer) or replicates < 0:
         raise ValueError(f"replicates must be a whole number such as 999, but is {replicates!r}")
+
+
+def read_test_request(caller: str, x: Any, design: Any, replicates: Any, named: dict[str, Any]) -> Request:
+    """Fits are consistent, and df may reach infinity: a normal null must lie among the alternatives."""
+    check_replicates(replicates)
     named = {"df_bounds": (0.1, np.inf), **named}
     consistent = named.get("consistent")
     request = read_request(with_defaults(caller, x, design, **{**named, "consistent": True}))

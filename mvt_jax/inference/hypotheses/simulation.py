@@ -160,9 +160,14 @@ def simulated_p_value(
             f"many simulated datasets could not be fitted{where} only {counted[few[0]]:,} of {replicates:,} count "
             "towards the p-value. The sample is too small for this model; use a larger q, or fix df"
         )
-    p_value = np.where(counted > 0, (1 + exceeding) / (1 + counted), np.nan).astype(values.dtype)
-    results = [each.reshape(values.shape)[()] for each in (p_value, counted)]
-    if namespace(observed) is np:
-        return Simulated(*results)
-    with eagerly(values.dtype):
-        return Simulated(*map(jnp.asarray, results))
+    p_value = np.where(counted > 0, (1 + exceeding) / (1 + counted), np.nan)
+    return Simulated(*(like(model.df, each.reshape(values.shape)) for each in (p_value, counted)))
+
+
+def like(field: Any, values: np.ndarray) -> Any:
+    """As a fit's `field` is: NumPy's or JAX's, and for real numbers in its precision."""
+    values = values.astype(field.dtype) if values.dtype.kind == "f" else values
+    if namespace(field) is np:
+        return values[()]
+    with eagerly(field.dtype):
+        return jnp.asarray(values)
