@@ -54,7 +54,7 @@ def simulated_tails(fitted: Fitted, positions: np.ndarray, replicates: int, key:
     if not model.consistent:
         # The paper's estimate is the limit of another t, and that is the one to draw from.
         with np.errstate(divide="ignore"):
-            df = 1 / consistent_eta(1 / np.asarray(model.df), np.asarray(model.q), fitted.x.shape[-1])
+            df = 1 / consistent_eta(1 / model.df, model.q, fitted.x.shape[-1])
         if not (df > 0 and np.isfinite(df) == np.isfinite(model.df)):
             return np.empty((0, len(positions)))
         model = replace(model, df=df)

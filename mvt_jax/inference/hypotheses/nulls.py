@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvt_jax.inputs.centring import exact_params
 from mvt_jax.inputs.request import Request, read_request
 from mvt_jax.inputs.tables.labels import listing
 from mvt_jax.inputs.tables.rows import extent, is_listed, object_array
-from mvt_jax.notices import without_warnings
 from mvt_jax.solvers.problem import Dataset
 from mvt_jax.xla.context import is_traced, namespace
 
@@ -70,9 +70,7 @@ def restricted(request: Request, null: Null) -> Request:
     """The request for the fit under the null."""
     if null.parameter == "coef":
         return _without_columns(request, list(null.kept))
-    # Other arguments are read for the second time, and have had their warnings.
-    with without_warnings():
-        found = read_request(request.arguments._replace(**{null.parameter: null.value}))
+    found = read_request(request.arguments._replace(**{null.parameter: null.value}))
     low, high, df = request.settings.df_low, request.settings.df_high, found.settings.df_low
     if null.parameter == "df" and not is_traced(low, high, df) and np.any((df < low) | (df > high)):
         raise ValueError(f"the null's df must lie within df_bounds, ({float(low):g}, {float(high):g}); widen them")
@@ -119,7 +117,7 @@ def _narrowed(dataset: Dataset, kept: list[int]) -> Dataset:
 def coefficients(fit: Any, request: Request) -> Any:
     """`(..., k, p)` for the rows of `request.dataset`. A location is the case k = 1."""
     if hasattr(fit, "coef"):
-        return fit.coef
+        return exact_params(fit).coef
     # Rows that are scaled by their precisions have had a fixed location taken off.
     centred = request.unscaled is not None and request.unscaled.loc is not None
     return fit.loc[..., None, :] * (not centred)

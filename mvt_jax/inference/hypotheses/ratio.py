@@ -7,9 +7,10 @@ each row's density is divided by its peak under that fit. So both terms use thos
 complete rows cancel.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from mvt_jax.batching.rows.blocks import Block, Data, RowBlocks
@@ -121,11 +122,9 @@ def _from_objectives(request: Request, null: Null, fit: Any, null_fit: Any) -> A
 
 
 def _mapped(function: Any, fit: Any, *others: Any) -> Any:
-    """`function(rank, *fields)` in place of each of a fit's arrays."""
-    fields = {
-        name: function(rank, *(getattr(each, name) for each in (fit, *others))) for name, rank in fit._RANKS.items()
-    }
-    return replace(fit, **fields)
+    """`function(rank, *fields)` in place of each of a fit's arrays, where `rank` counts the array's own axes."""
+    leaves = zip(*map(jax.tree.leaves, (fit, *others)), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(fit), [function(own[0].ndim - fit.df.ndim, *own) for own in leaves])
 
 
 def _refitted(request: Request, fit: Any, wanted: Any, coef: Any, start: Any) -> Any:
@@ -158,6 +157,8 @@ def _at_chosen_q(request: Request, q: Any) -> Request:
 def compare(request: Request, null_request: Request, null: Null, standardised: bool = False) -> Comparison:
     """Only the free fit warns of its failures. `standardised` promises NumPy data of about unit scale."""
     fit = solve(request)
+    if is_traced(fit) and fit._anchor is not None:
+        raise ValueError("a column of design is too far from zero for a test in a float32 trace; subtract its mean")
     xp, shape = namespace(fit.df), np.broadcast_shapes(fit.df.shape, null_request.batch_shape())
     if shape != fit.df.shape:
         fit = _mapped(lambda rank, field: xp.broadcast_to(field, shape + field.shape[field.ndim - rank :]), fit)

@@ -12,6 +12,7 @@ from mvt_jax.batching.machine.host_limits import core_count
 from mvt_jax.batching.progress import ProgressBar
 from mvt_jax.batching.threads import in_order
 from mvt_jax.inference.hypotheses.templates import Template, draw_stream, template_at
+from mvt_jax.inputs.centring import far_origin
 from mvt_jax.inputs.request import Request, read_request
 from mvt_jax.inputs.tables.rows import extent, format_index
 from mvt_jax.notices import warn, without_warnings
@@ -86,8 +87,8 @@ def _padded(parts: list[Any], rows: int, dtype: Any) -> np.ndarray:
     return whole
 
 
-def _chunk(group: _Group, request: Request, model: Any, weighted: bool) -> Chunk:
-    given, dtype = request.arguments, model.df.dtype
+def _chunk(group: _Group, request: Request, model: Any, weighted: bool, dtype: Any) -> Chunk:
+    given = request.arguments
     places, templates = np.array([member.place for member in group.members]), [each.template for each in group.members]
     weights = [np.ones(each.n) if each.weights is None else each.weights for each in templates]
     robust = request.automatic if given.init is None else isinstance(given.init, str)
@@ -119,6 +120,9 @@ def simulate(
     relative = given.weight_type == "relative" and dataset.weights is not None
     may_drop_rows = given.nan_policy in ("omit", "marginalize")
     ragged = wanted.size > 1 and (may_drop_rows or dataset.weights is not None or dataset.x.dtype == object)
+    # float32 cannot hold a covariate that is far from zero, such as a time.
+    far = given.design is not None and far_origin(dataset.design, model.df.dtype) is not None
+    dtype = np.float64 if far else model.df.dtype
 
     def members() -> Iterator[_Member]:
         for place in np.flatnonzero(wanted).tolist():
@@ -129,7 +133,7 @@ def simulate(
 
     with ProgressBar(int(wanted.sum()) * replicates, "replicates", given.progress) as bar:
         for group in _groups(members(), replicates, extent(dataset.x)[0] if ragged else None):
-            yield _chunk(group, request, model, ragged or relative)
+            yield _chunk(group, request, model, ragged or relative, dtype)
             bar.advance(len(group.members) * len(group.replicates))
 
 

@@ -152,6 +152,15 @@ def test_many_nulls_broadcast_against_one_dataset():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(test)).null_fit.loc, grid)
 
 
+def test_a_labelled_location_is_aligned():
+    frame = pd.DataFrame(X[0], columns=["bond", "stock"])
+    test = mvt.ratio_test(frame, {"loc": pd.Series({"stock": 0.1, "bond": 0})}, replicates=0)
+    assert (test.null_fit.loc.tolist(), test.null_fit.columns) == ([0, 0.1], ("bond", "stock"))
+    assert repr(test).endswith("replicates=0, by ML)")
+    with pytest.warns(mvt.FitWarning, match="paired by position"):
+        mvt.ratio_test(frame, {"loc": pd.Series({"gold": 0.1, "bond": 0})}, replicates=0)
+
+
 def test_progress_is_shown_for_the_replicates(capsys):
     mvt.ratio_test(X, NORMAL_TAILS, replicates=19, progress=True)
     assert "114/114 replicates" in capsys.readouterr().err
@@ -259,6 +268,11 @@ def test_coefficients_by_name_match_wilks_for_normal_errors():
     np.testing.assert_allclose(test.statistic, 200 * log_ratio, atol=1e-6)
     np.testing.assert_allclose(test.p_value, stats.f.sf(np.expm1(log_ratio) * 196 / 2, 2, 196), atol=0.05)
     assert (test.null_fit.design_columns, test.null_fit.coef.shape) == (("age",), (6, 2, 2))
+
+    gaps = design.assign(dose=design.dose[3:])
+    omitted = mvt.ratio_test(y, {"coef": "dose"}, design=gaps, df=np.inf, nan_policy="omit", replicates=0)
+    want = mvt.ratio_test(y[:, 3:], {"coef": "dose"}, design=design[3:], df=np.inf, replicates=0)
+    np.testing.assert_allclose(omitted.null_fit.loglik, want.null_fit.loglik)
 
     origin = mvt.ratio_test(y, {"coef": "intercept"}, design=design, df=np.inf, replicates=0)
     np.testing.assert_allclose(origin.statistic, 200 * (log_determinant(DESIGN) - log_determinant(whole)), atol=1e-6)
