@@ -15,7 +15,7 @@ _DESIGNS = {
     "measured against the stated one. This was inferred from the published tables; it is not the authors' word.",
     "stated": "Design: stated. Data are drawn with the scatter that the paper states, which does not give its tables.",
 }
-_AUTOMATIC_COLUMNS = ("loc_distance", "scatter_distance", "df", "inv_df_mse", "q")
+_AUTOMATIC_COLUMNS = ("loc_distance", "scatter_distance", "inv_df", "inv_df_mse", "q")
 
 
 def _with_error(row: dict[str, Any]) -> str:
@@ -44,8 +44,12 @@ def _show_automatic(rows: list[dict[str, Any]]) -> None:
         ]
         for case in paper.CASES
     )
-    title = 'Third table: q="auto", which sees only the data and removes the bias, on the stated design (true df = 3)'
-    show_table(title, ["case", "n", "", "loc\ndistance", "scatter\ndistance", "df", "MSE of\n1/df", "q"], groups, 3)
+    title = 'Third table: q="auto", which sees only the data and removes the bias, on the stated design'
+    title += (
+        ". The true 1/df is 0.333. The table gives 1/df since a few small samples look normal, and their df of up to "
+        "1,000 would rule a mean of df"
+    )
+    show_table(title, ["case", "n", "", "loc\ndistance", "scatter\ndistance", "1/df", "MSE of\n1/df", "q"], groups, 3)
 
 
 def main(replicates: int, seed: int, design: str, out: Path | None) -> int:
