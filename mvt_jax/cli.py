@@ -39,9 +39,11 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("spec", type=Path, metavar="SPEC", help="a TOML file")
     study.add_argument("--out", type=Path, metavar="DIR", help="the study's folder; needed unless --dry-run is given")
     study.add_argument("--scheduler", metavar="ADDRESS", help="send the work to this Dask scheduler")
-    study.add_argument("--dry-run", action="store_true", help="list the scenarios, the fits and the disk needed")
+    study.add_argument("--dry-run", action="store_true", help="print the design as it was read, and the disk needed")
 
-    commands.add_parser("verify", help="check the scores and the robustness claims on this device")
+    commands.add_parser(
+        "verify", help="check the scores and the robustness claims, and compare this machine's GPU with its CPU"
+    )
     return parser
 
 

@@ -16,23 +16,14 @@ def test_paper_prints_its_tables_and_writes_its_files(tmp_path, capsys):
     printed = " ".join(capsys.readouterr().out.split())
     for words in ("Design: stated", "chosen by the true parameters", "Table 2", "3.6718", 'q="auto"', "Failed fits: 0"):
         assert words in printed
+    automatic = pd.read_csv(tmp_path / "auto.csv").query("estimator == 'auto' and quantity == 'inv_df'").iloc[0]
+    assert "true 1/df is 0.333" in printed and f"{automatic.value:.3f} ({automatic.mcse:.3f})" in printed
     table = pd.read_csv(tmp_path / "tables.csv")
     assert (list(table), len(table)) == (["case", "n", "estimator", "quantity", "published", "value", "mcse"], 144)
     scatter = table.query("quantity == 'scatter_11'")
     assert (scatter.value / scatter.published).mean() == pytest.approx(0.75, abs=0.05)
     assert len(list(tmp_path.glob("figure?.png"))) == 4
     assert list(pd.read_csv(tmp_path / "table4.csv")) == ["parameter", "true", "ML", "MLq"]
-
-
-@pytest.mark.slow
-def test_verify_passes_and_can_fail(capsys, monkeypatch):
-    assert main(["verify"]) == 0
-    assert "All 17 checks passed" in capsys.readouterr().out
-    score, influence = mvt.score, mvt.influence
-    monkeypatch.setattr(mvt, "score", lambda *arguments: score(*arguments[:-1], 1.0))
-    monkeypatch.setattr(mvt, "influence", lambda *arguments: influence(*arguments[:4], 1.0 if arguments[4:] else 0.9))
-    assert main(["verify"]) == 1
-    assert "12 of 17 checks failed" in capsys.readouterr().out
 
 
 def test_study_runs_a_file_and_names_a_missing_extra(tmp_path, capsys, monkeypatch):

@@ -7,17 +7,11 @@ from pathlib import Path
 
 from mvt_jax.commands.console import say, show_table
 from mvt_jax.extras import require
-from mvt_jax.solvers.status import Status
-from mvt_jax.study.measures.performance import scenario_columns
+from mvt_jax.study.measures.estimates import STATUS_NAMES
+from mvt_jax.study.measures.summary import scenario_rows
+from mvt_jax.study.output.description import description
 from mvt_jax.study.preflight import checked_spec
 from mvt_jax.study.running import read_source, run, stored_bytes
-from mvt_jax.study.spec.design import Estimator
-
-
-def _described(estimator: Estimator) -> str:
-    """With its `nan_policy`, which `data.missing` may have chosen."""
-    policy = dict(estimator.arguments).get("nan_policy")
-    return f'{estimator.name} (nan_policy = "{policy}")' if policy else estimator.name
 
 
 @contextmanager
@@ -37,10 +31,13 @@ def _without_logs_of_dask() -> Iterator[None]:
 
 def dry_run(path: Path) -> int:
     spec = checked_spec(read_source(path))
-    rows = [scenario_columns(*each) for each in enumerate(spec.describe()["scenarios"])]
-    show_table("Scenarios", list(rows[0]), [[list(row.values()) for row in rows]], 2)
+    design = spec.describe()
+    for heading, lines in description(design, brief=False).items():
+        say("\n  ".join([heading, *lines]))
+    rows = scenario_rows(design)
+    cells = [["" if value != value else value for value in row.values()] for row in rows]  # NaN where there is none
+    show_table("Scenarios", list(rows[0]), [cells], 2)
     fits = spec.replicates * len(spec.scenarios) * len(spec.estimators)
-    say(f"Estimators: {', '.join(map(_described, spec.estimators))}")
     say(
         f"{spec.replicates:,} replicates of each scenario: {fits:,} fits, "
         f"and about {stored_bytes(spec) / 1e6:,.1f} MB of disk."
@@ -52,8 +49,9 @@ def main(path: Path, out: Path, scheduler: str | None) -> int:
     with nullcontext() if scheduler is None else _without_logs_of_dask():
         summary = run(path, out, scheduler=scheduler).summary
     counts = summary[summary.quantity == "status"].groupby(["estimator", "measure"], sort=False).value.sum()
-    seen = [status.name for status in Status if counts[:, status.name].sum()]
-    rows = [[name, *(f"{counts[name, status]:,.0f}" for status in seen)] for name in summary.estimator.unique()]
+    table = counts.unstack(fill_value=0)
+    seen = [status for status in STATUS_NAMES if status in table and table[status].any()]
+    rows = [[name, *(f"{table[status][name]:,.0f}" for status in seen)] for name in summary.estimator.unique()]
     show_table("Fits by status", ["estimator", *seen], [rows])
     say(f"Wrote summary.csv and report.html to {out}")
     return 0

@@ -15,7 +15,8 @@ from mvt_jax.results import Fit, parameter_columns
 from mvt_jax.solvers.status import Status
 from mvt_jax.study.engine import scheduling
 from mvt_jax.study.preflight import checked_spec
-from mvt_jax.study.spec.design import Estimator, Spec, UserFunction
+from mvt_jax.study.spec.design import Estimator, Spec
+from mvt_jax.study.spec.fingerprint import UserFunction
 from mvt_jax.xla.context import namespace
 
 COLUMNS = ("case", "n", "estimator", "quantity", "published", "value", "mcse")

@@ -1,35 +1,143 @@
 """Refuse a wrong spec before anything is written."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from mvt_jax.study.engine.blocks import block_estimates
-from mvt_jax.study.spec.design import Spec
+from mvt_jax.study.engine.estimating import batch_output, ratio_test_output
+from mvt_jax.study.engine.host import generated
+from mvt_jax.study.engine.outputs import Fitting, estimates_of
+from mvt_jax.study.engine.simulate import bootstrap_keys, simulation
+from mvt_jax.study.spec.design import Estimator, Scenario, Spec
 from mvt_jax.study.spec.parsing import parse
 from mvt_jax.study.spec.reading import SpecError
+from mvt_jax.xla.context import standard_rules
+
+_TRIAL_REPLICATES = 20  # so many equal datasets are no accident, even of a few discrete values
 
 
 def checked_spec(source: Mapping[str, Any]) -> Spec:
     spec = parse(source)
-    _check_by_tracing(spec)
+    by_rows = any("weights" in dict(estimator.arguments) for estimator in spec.estimators)
+    with jax.enable_x64(spec.dtype == "float64"), standard_rules():
+        for scenario in {(s.generator, s.host_generator, s.dimensions, s.case): s for s in spec.scenarios}.values():
+            if scenario.generator:
+                _check_generator(spec, scenario)
+            elif scenario.host_generator:
+                _check_host_generator(spec, scenario)
+        for scenario in {(each.dimensions, by_rows and each.rows): each for each in spec.scenarios}.values():
+            for estimator in spec.estimators:
+                _check_estimator(spec, scenario, estimator)
     return spec
 
 
-def _check_by_tracing(spec: Spec) -> None:
-    """Trace a block, so that wrong arguments of an estimator are refused too."""
-    by_rows = any("weights" in dict(estimator.arguments) for estimator in spec.estimators)
-    with jax.enable_x64(spec.dtype == "float64"):
-        for scenario in {(each.p, by_rows and each.rows): each for each in spec.scenarios}.values():
-            for estimator in spec.estimators:
-                alone = replace(spec, estimators=(estimator,), coverage=None)
-                try:
-                    jax.eval_shape(partial(block_estimates, alone, scenario, size=2), np.uint32(0))
-                except (ValueError, TypeError) as error:
-                    if isinstance(error, SpecError) or scenario.generator or estimator.function:
-                        raise
-                    raise SpecError(f"estimator {estimator.name!r}: {error}") from None
+def _check_signature(function: Callable[..., Any], who: str, names: tuple[str, ...]) -> None:
+    try:
+        inspect.signature(function).bind(*names)
+    except TypeError as error:
+        raise SpecError(f"{who} must take the arguments ({', '.join(names)}): {error}") from None
+    except ValueError:  # some built-in functions have no signature
+        pass
+
+
+@contextmanager
+def _tracing(who: str, alternative: str) -> Iterator[None]:
+    """Libraries wrap JAX's errors in their own, so any error may mean that the code is not JAX's."""
+    try:
+        yield
+    except SpecError:
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise SpecError(
+            f"{who} failed when JAX traced it ({type(error).__name__}: {cause}). "
+            f"If it uses NumPy, SciPy or other Python on its arguments, give it as {alternative}"
+        ) from error
+
+
+def _generator_name(key: str, scenario: Scenario) -> str:
+    return f"the {key} of case {scenario.case!r}" if scenario.case else f"data.{key}"
+
+
+def _constants(traced: Any) -> list[bytes]:
+    """The arrays and the numbers that were built into a trace."""
+    literals = [each.val for equation in traced.eqns for each in equation.invars if hasattr(each, "val")]
+    numbers = [each for each in (*traced.consts, *literals) if not isinstance(each, jax.core.Tracer)]
+    keys = jax.dtypes.prng_key
+    return [
+        np.asarray(each).tobytes() for each in numbers if not jax.dtypes.issubdtype(getattr(each, "dtype", float), keys)
+    ]
+
+
+def _check_generator(spec: Spec, scenario: Scenario) -> None:
+    """What a generator draws without its key is drawn once, when it is traced, and is the same in every replicate."""
+    assert scenario.generator is not None
+    who, call = _generator_name("generator", scenario), scenario.generator.call
+    shapes, values = simulation(spec.seed, scenario, spec.dtype)
+    alternative = "host_generator, which takes (rng, n, truth) with a numpy.random.Generator"
+    _check_signature(call, who, ("key", "n", "truth"))
+
+    def rows(key: Any, truth: Any) -> Any:
+        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+        return shapes.joined(call(key, shapes.n, truth), who, jax.numpy, spec.dtype)
+
+    with _tracing(who, alternative):
+        # Each `partial` is a new function to JAX, which would otherwise reuse the first trace.
+        first, second = (_constants(jax.make_jaxpr(partial(rows))(values.key, values.truth)) for _ in range(2))
+    try:
+        jax.eval_shape(jax.vmap(rows, (0, None), out_axes=None), values.key[None], values.truth)
+    except ValueError:  # as it should be: the rows differ along the axis of the keys
+        if first == second:
+            return
+    raise SpecError(
+        f"{who} does not draw all its random numbers from its key, so every replicate would repeat them. "
+        f"Draw with jax.random from the key, or give a NumPy or SciPy function as {alternative}"
+    )
+
+
+def _check_host_generator(spec: Spec, scenario: Scenario) -> None:
+    assert scenario.host_generator is not None
+    who, generator = _generator_name("host_generator", scenario), scenario.host_generator
+    _check_signature(generator.call, who, ("rng", "n", "truth"))
+    shapes, values = simulation(spec.seed, scenario, spec.dtype)
+
+    def replicate(number: int) -> bytes:
+        return generated(generator, shapes, values, spec.dtype, range(number, number + 1), who).tobytes()
+
+    advice = "draw everything from rng, and pass it to SciPy as random_state=rng"
+    if (first := replicate(0)) != replicate(0):
+        raise SpecError(f"{who} gave two datasets for one state of rng, so the study could not be repeated; {advice}")
+    if all(replicate(number) == first for number in range(1, _TRIAL_REPLICATES)):
+        raise SpecError(f"{who} gives the same dataset in every replicate; {advice}")
+
+
+def _check_estimator(spec: Spec, scenario: Scenario, estimator: Estimator) -> None:
+    """By tracing it, so that wrong arguments of `fit` are refused too."""
+    who, dimensions = estimator.label, scenario.dimensions
+    if own := estimator.function or estimator.host_function:
+        _check_signature(
+            own.call, f"the function of {who}", ("x",) if dimensions.covariates is None else ("y", "design")
+        )
+    if estimator.host_function:
+        return
+    shapes, values = simulation(spec.seed, scenario, spec.dtype)
+    data = jax.ShapeDtypeStruct((2, scenario.rows, scenario.numbers // scenario.rows), spec.dtype)
+    traced = partial(batch_output, estimator, Fitting.of(spec)._replace(coverage=None), shapes)
+    if estimator.function:
+        with _tracing(f"the function of {who}", "host_function"):
+            output = jax.eval_shape(traced, data, values.truth)
+        estimates_of(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), output), who, dimensions, spec.dtype)
+        return
+    try:
+        if estimator.null:  # an empty batch has every argument read, and compiles nothing
+            empty = np.empty((0, *data.shape[1:]), spec.dtype)
+            ratio_test_output(estimator, Fitting.of(spec), shapes, empty, bootstrap_keys(values, 0, 0))
+        else:
+            jax.eval_shape(traced, data, values.truth)
+    except (ValueError, TypeError) as error:
+        raise SpecError(f"{who}: {error}") from None

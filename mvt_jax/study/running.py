@@ -1,5 +1,6 @@
 """Run a study, load one, and look at its data."""
 
+import logging
 import operator
 import os
 from collections.abc import Mapping
@@ -13,16 +14,19 @@ from mvt_jax.batching.machine.host_limits import require_memory
 from mvt_jax.extras import require
 from mvt_jax.inputs.entry import public
 from mvt_jax.study.engine import scheduling
-from mvt_jax.study.engine.blocks import simulate
+from mvt_jax.study.engine.blocks import Block, narrowed, simulate
 from mvt_jax.study.engine.cluster import connected
+from mvt_jax.study.engine.simulate import simulation
+from mvt_jax.study.output.notices import run_notices
 from mvt_jax.study.output.report import report_html
 from mvt_jax.study.output.result import Result
 from mvt_jax.study.preflight import checked_spec
 from mvt_jax.study.spec.design import Spec
 from mvt_jax.study.spec.parsing import MOST_REPLICATES
 from mvt_jax.study.spec.reading import read_toml
-from mvt_jax.study.store.folder import Folder, opened_for_run, write_whole
-from mvt_jax.study.store.manifest import read_manifest
+from mvt_jax.study.store.folder import Folder, write_whole
+from mvt_jax.study.store.manifest import conventions_of, new_manifest, read_manifest
+from mvt_jax.study.store.opening import opened_for_run
 from mvt_jax.study.store.tables import csv_bytes, estimates_table
 from mvt_jax.xla.context import usable_devices
 
@@ -40,8 +44,9 @@ def stored_bytes(spec: Spec) -> int:
     """An estimate of the size of a study's folder."""
     total = 0
     for scenario in spec.scenarios:
-        parameters = scenario.p * (scenario.p + 3) // 2 + 1
-        columns = 1 + parameters * (3 if spec.coverage else 1)
+        p, covariates = scenario.dimensions
+        parameters = p * (p + 3) // 2 + p * (covariates or 0) + 1
+        columns = 1 + parameters * (4 if spec.coverage else 1)
         per_block = 4096 + 650 * parameters * len(spec.estimators) + spec.keep_estimates * (2048 + 300 * columns)
         per_replicate = spec.keep_estimates * len(spec.estimators) * (np.dtype(spec.dtype).itemsize * columns + 4)
         total += -(-spec.replicates // spec.block_size) * per_block + spec.replicates * per_replicate
@@ -52,7 +57,7 @@ def stored_bytes(spec: Spec) -> int:
 def run(
     spec: Source, out: str | os.PathLike[str] | None = None, *, scheduler: Any = None, progress: bool | None = None
 ) -> Result:
-    """Run a Monte Carlo study, or the part of it that the folder `out` still lacks.
+    """Run a Monte Carlo study, or the replicates and the estimators that the folder `out` still lacks.
 
     Args:
         spec: The path of a TOML file, or a dict of the same keys, which may also hold functions.
@@ -70,18 +75,21 @@ def run(
     """
     source = read_source(spec)
     design = checked_spec(source)
-    for module in ("pandas", "pyarrow", *(() if out is None else ("matplotlib",))):
+    for module in ("pandas", "pyarrow", *["matplotlib"] * (out is not None), *["joblib"] * design.runs_python):
         require(module, "study")  # now, not after hours of work
     with connected(scheduler) as client:
         if out is None:
             return _run_in_memory(design, client, progress)
         with opened_for_run(Path(out), design, source) as folder:
-            kept = {key: folder.manifest[key] for key in ("block_size", "auto_rule")}
-            scheduling.fill(replace(design, **kept), folder, client, progress)
+            kept = replace(
+                design, block_size=folder.manifest["block_size"], conventions=conventions_of(folder.manifest)
+            )
+            scheduling.fill(kept, folder, client, progress)
             rows = _summary(folder.manifest, folder)
             write_whole(folder.path / "summary.csv", csv_bytes(list(rows[0]), rows))
             result = Result(folder.manifest, rows, folder.estimates)
-            write_whole(folder.path / "report.html", report_html(folder.manifest, result).encode())
+            page = report_html(folder.manifest, result.summary, _told(folder.manifest, result, folder))
+            write_whole(folder.path / "report.html", page.encode())
             return result
 
 
@@ -89,12 +97,21 @@ def _summary(manifest: Mapping[str, Any], store: scheduling.Store) -> list[dict[
     return scheduling.summarise(manifest["design"], manifest["replicates"], manifest["block_size"], store)
 
 
+def _told(manifest: Mapping[str, Any], result: Result, store: scheduling.Store) -> list[str]:
+    notices = list(run_notices(manifest, result.summary, store))
+    for notice in notices:
+        logging.getLogger("mvt_jax").warning(notice)
+    return notices
+
+
 def _run_in_memory(spec: Spec, client: Any, progress: bool | None) -> Result:
     require_memory(stored_bytes(spec), "keeping this study in memory, with no folder,")
-    store, design = scheduling.MemoryStore(), spec.describe()
+    store, manifest = scheduling.MemoryStore(), new_manifest(spec)
     scheduling.fill(spec, store, client, progress)
-    manifest = {"design": design, "replicates": spec.replicates, "block_size": spec.block_size}
-    return Result(manifest, _summary(manifest, store), lambda block: estimates_table(design, store.results[block]))
+    design = manifest["design"]
+    result = Result(manifest, _summary(manifest, store), lambda block: estimates_table(design, store.results[block]))
+    _told(manifest, result, store)
+    return result
 
 
 def load(out: str | os.PathLike[str]) -> Result:
@@ -110,11 +127,13 @@ def load(out: str | os.PathLike[str]) -> Result:
 
 
 @public
-def replicate_data(spec: Source, scenario: int, replicate: int) -> np.ndarray:
+def replicate_data(spec: Source, scenario: int, replicate: int) -> Any:
     """The dataset `(rows, p)` that one replicate's estimators saw, with any outliers last and NaN in missing cells.
 
+    For a regression it is the pair `(y, design)`.
+
     Args:
-        spec: As for `run`, or the folder of a study that has no Python functions.
+        spec: As for `run`, or the folder of a study that has no generator.
         scenario: The scenario's number, from 0.
         replicate: The replicate's number, from 0.
 
@@ -122,11 +141,16 @@ def replicate_data(spec: Source, scenario: int, replicate: int) -> np.ndarray:
         >>> mvt.study.replicate_data(spec, scenario=0, replicate=41).shape
         (200, 2)
     """
-    design = checked_spec({**read_source(spec), "estimators": [{"name": "any"}], "reference": "any"})
+    of_the_data = {"estimators": [{"name": "any"}], "reference": "any", "tests": None, "estimands": None}
+    design = checked_spec({**read_source(spec), **of_the_data})
     for name, value, limit in (
         ("scenario", scenario, len(design.scenarios)),
         ("replicate", replicate, MOST_REPLICATES),
     ):
         if not 0 <= operator.index(value) < limit:
             raise ValueError(f"{name} must be from 0 to {limit - 1:,}, but is {value}")
-    return simulate(design, design.scenarios[scenario], replicate, 1, usable_devices()[0])[0].copy()
+    block = Block(scenario, replicate, 1)
+    data = simulate(narrowed(design, block), block, 1, usable_devices()[0])[0]
+    shapes, _ = simulation(design.seed, design.scenarios[scenario], design.dtype)
+    arguments = tuple(each.copy() for each in shapes.arguments(data))
+    return arguments if len(arguments) > 1 else arguments[0]

@@ -1,5 +1,6 @@
 """Simulate and fit one block of replicates of one scenario. This is all that a worker runs."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,19 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from mvt_jax.batching.machine.host_limits import require_memory
-from mvt_jax.distribution.params import Params
-from mvt_jax.fitting import fit
-from mvt_jax.inference.errors.intervals import confidence_intervals
-from mvt_jax.notices import without_warnings
-from mvt_jax.results import Fit
-from mvt_jax.selection.choose_q import using_rule
-from mvt_jax.solvers.status import Status
-from mvt_jax.study.engine.simulate import Shapes, Values, replicates, simulation
-from mvt_jax.study.measures.performance import Estimates, MomentTable, block_moments
-from mvt_jax.study.spec.design import Estimator, Scenario, Spec, UserFunction
-from mvt_jax.study.spec.reading import SpecError
+from mvt_jax.study.engine.estimating import batch_output, ratio_test_output
+from mvt_jax.study.engine.host import generated, host_estimates
+from mvt_jax.study.engine.outputs import Fitting, Output, estimates_of
+from mvt_jax.study.engine.pool import IN_THIS_THREAD, Pool
+from mvt_jax.study.engine.simulate import Shapes, Values, bootstrap_keys, replicates, simulation
+from mvt_jax.study.measures.estimates import Estimates, Raised, concatenated
+from mvt_jax.study.measures.performance import MomentTable, block_moments
+from mvt_jax.study.spec.design import Scenario, Spec
 from mvt_jax.xla.context import eagerly, entry_point, usable_devices
 from mvt_jax.xla.layout import stored_by_columns
+from mvt_jax.xla.memory import with_halving
 from mvt_jax.xla.programs import executable
 
 _CACHED_NUMBERS = 2**14  # generated at a time on a CPU, so that the sampler's arrays stay in cache
@@ -42,73 +41,17 @@ class Block(NamedTuple):
         return error
 
 
+class Job(NamedTuple):
+    spec: Spec  # narrowed to the block's scenario, and to the estimators that the block lacks
+    block: Block
+
+
 class BlockResult(NamedTuple):
     block: Block
     moments: MomentTable
-    estimates: list[Estimates] | None  # one for each estimator, if they are kept
+    estimates: dict[str, Estimates] | None  # by estimator, if they are kept
+    first_raised: dict[str, Raised]  # by estimator
     worker_versions: dict[str, str] | None = None  # if a cluster's worker ran it
-
-
-class _Fitting(NamedTuple):
-    """The part of a spec that says what is done with the data."""
-
-    estimators: tuple[Estimator, ...]
-    coverage: float | None
-    auto_rule: int
-
-    @classmethod
-    def of(cls, spec: Spec) -> "_Fitting":
-        return cls(spec.estimators, spec.coverage, spec.auto_rule)
-
-
-@partial(jax.jit, static_argnums=0)
-def _apply(function: UserFunction, x: Any) -> Any:
-    return jax.vmap(function.call)(x)
-
-
-def _estimates(estimator: Estimator, x: Any, truth: Params, coverage: float | None) -> Estimates:
-    arguments = dict(estimator.arguments)
-    if estimator.batch_function:
-        result = estimator.batch_function(x, truth)
-    else:
-        result = _apply(estimator.function, x) if estimator.function else fit(x, **arguments, progress=False)
-    size, _, p = x.shape
-    shapes = [(size, p), (size, p, p), (size,)]
-    if (
-        not isinstance(result, Fit | Params)
-        or [np.shape(part) for part in (result.loc, result.scatter, result.df)] != shapes
-    ):
-        raise SpecError(f"estimator {estimator.name!r} must return a Fit, or Params of shapes {(p,)}, {(p, p)} and ()")
-    if isinstance(result, Fit):
-        limits = confidence_intervals(result, x, arguments.get("weights"), level=coverage) if coverage else None
-        return Estimates(result.params, result.status, result.q, result.n_iter, limits)
-    valid = jnp.isfinite(result.loc).all(1) & jnp.isfinite(result.scatter).all((1, 2)) & ~jnp.isnan(result.df)
-    status = jnp.where(valid, Status.CONVERGED, Status.NONFINITE)
-    return Estimates(result, status, jnp.full(size, jnp.nan), jnp.zeros(size, jnp.int32), None)
-
-
-def _all_estimates(fitting: _Fitting, x: Any, truth: Params) -> list[Estimates]:
-    with without_warnings(), using_rule(fitting.auto_rule):
-        return [_estimates(estimator, x, truth, fitting.coverage) for estimator in fitting.estimators]
-
-
-def _whole_block(fitting: _Fitting, shapes: Shapes, size: int, first: Any, values: Values) -> list[Estimates]:
-    """The scenario's values are arguments, so all scenarios of one shape share this program."""
-    return _all_estimates(fitting, stored_by_columns(replicates(shapes, size, size, first, values)), values.truth)
-
-
-def block_estimates(spec: Spec, scenario: Scenario, first: Any, size: int) -> list[Estimates]:
-    """A whole block as one traceable function, from which nothing but estimates leaves the device."""
-    shapes, values = simulation(spec.seed, scenario, spec.dtype)
-    return _whole_block(_Fitting.of(spec), shapes, size, first, jax.tree.map(jnp.asarray, values))
-
-
-def simulate(spec: Spec, scenario: Scenario, first: int, size: int, device: Any) -> np.ndarray:
-    shapes, values = simulation(spec.seed, scenario, spec.dtype)
-    arguments = np.uint32(first), values
-    at_once = 2 ** max(0, (_CACHED_NUMBERS // (scenario.rows * scenario.p)).bit_length() - 1)
-    with eagerly(spec.dtype):
-        return np.asarray(executable(replicates, (shapes, size, at_once), arguments, device)(*arguments))
 
 
 def narrowed(spec: Spec, block: Block) -> Spec:
@@ -116,21 +59,105 @@ def narrowed(spec: Spec, block: Block) -> Spec:
     return replace(spec, scenarios=(spec.scenarios[block.scenario],))
 
 
-@entry_point
-def run_block(spec: Spec, block: Block, device: Any = None, as_one_program: bool | None = None) -> BlockResult:
-    """`spec` is narrowed. On a CPU the block runs in stages, whose programs all scenarios share."""
-    (scenario,), device = spec.scenarios, device or usable_devices()[0]
-    size = min(spec.block_size, 1 << (spec.replicates - 1).bit_length())
+def measured(spec: Spec, block: Block, estimates: dict[str, Estimates]) -> BlockResult:
+    """`spec` is narrowed."""
+    ordered = {estimator.name: estimates[estimator.name] for estimator in spec.estimators}
+    raised = {name: each.first_raised for name, each in ordered.items() if each.first_raised}
+    return BlockResult(block, block_moments(spec, ordered), ordered if spec.keep_estimates else None, raised)
+
+
+def _whole_block(fitting: Fitting, shapes: Shapes, dtype: str, size: int, first: Any, values: Values) -> list[Output]:
+    """The scenario's values are arguments, so all scenarios of one shape share this program."""
+    data = stored_by_columns(replicates(shapes, dtype, size, size, first, values))
+    return [batch_output(estimator, fitting, shapes, data, values.truth) for estimator in fitting.estimators]
+
+
+def block_estimates(spec: Spec, scenario: Scenario, first: Any, size: int) -> list[Output]:
+    """A whole block as one traceable function, from which nothing but estimates leaves the device."""
     shapes, values = simulation(spec.seed, scenario, spec.dtype)
+    return _whole_block(Fitting.of(spec), shapes, spec.dtype, size, first, jax.tree.map(jnp.asarray, values))
+
+
+def simulate(spec: Spec, block: Block, size: int, device: Any, pool: Pool = IN_THIS_THREAD) -> np.ndarray:
+    """The datasets of a block of a narrowed spec, from a program that makes `size` of them."""
+    (scenario,) = spec.scenarios
+    shapes, values = simulation(spec.seed, scenario, spec.dtype)
+    clean = None
+    if scenario.host_generator:
+        numbers = range(block.first, block.first + block.size)
+        draw = partial(generated, scenario.host_generator, shapes, values, spec.dtype)
+        clean = np.concatenate(pool.in_pieces(draw, block.size, lambda piece: (numbers[piece],)))
+        if not (scenario.outliers or scenario.missing):
+            return clean
+        clean = np.pad(clean, ((0, size - block.size), (0, 0), (0, 0)))
+    arguments = np.uint32(block.first), values, clean
+    at_once = 2 ** max(0, (_CACHED_NUMBERS // scenario.numbers).bit_length() - 1)
     with eagerly(spec.dtype), jax.default_device(device):
-        if device.platform != "cpu" if as_one_program is None else as_one_program:
-            arguments = np.uint32(block.first), values
-            estimates = executable(_whole_block, (_Fitting.of(spec), shapes, size), arguments, device)(*arguments)
-        else:
-            require_memory(size * scenario.rows * scenario.p * 8, f"a block of {size:,} replicates (see block_size)")
-            x = simulate(spec, scenario, block.first, size, device)[: block.size]
-            estimates = _all_estimates(_Fitting.of(spec), x, values.truth)
-    estimates = jax.tree.map(lambda leaf: np.asarray(leaf)[: block.size], estimates)
-    names = [estimator.name for estimator in spec.estimators]
-    moments = block_moments(dict(zip(names, estimates, strict=True)), scenario.truth, spec.reference)
-    return BlockResult(block, moments, estimates if spec.keep_estimates else None)
+        program = executable(replicates, (shapes, spec.dtype, size, at_once), arguments, device)
+        return np.asarray(program(*arguments))[: block.size]
+
+
+def _on_the_host(output: Output, spec: Spec, who: str, count: int) -> Estimates:
+    arrays = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], output)
+    return estimates_of(arrays, who, spec.scenarios[0].dimensions, spec.dtype)
+
+
+def _as_one_program(spec: Spec, device: Any, block: Block, size: int) -> list[Estimates]:
+    shapes, values = simulation(spec.seed, spec.scenarios[0], spec.dtype)
+    arguments = np.uint32(block.first), values
+    with eagerly(spec.dtype), jax.default_device(device):
+        outputs = executable(_whole_block, (Fitting.of(spec), shapes, spec.dtype, size), arguments, device)(*arguments)
+    pairs = zip(outputs, spec.estimators, strict=True)
+    return [_on_the_host(output, spec, estimator.label, block.size) for output, estimator in pairs]
+
+
+def _in_stages(spec: Spec, device: Any, pool: Pool, block: Block, size: int) -> list[Estimates]:
+    """Each stage's program is shared by all scenarios, and the fits take the path that `fit` is tuned for."""
+    (scenario,), fitting = spec.scenarios, Fitting.of(spec)
+    require_memory(size * scenario.numbers * 8, f"a block of {size:,} replicates")
+    data = simulate(spec, block, size, device, pool)
+    shapes, values = simulation(spec.seed, scenario, spec.dtype)
+    estimates = []
+    for estimator in spec.estimators:
+        if estimator.host_function:
+            work = partial(host_estimates, estimator, fitting._replace(estimators=()), shapes._replace(generator=None))
+            parts = pool.in_pieces(work, block.size, lambda piece: (block.first + piece.start, data[piece]))
+            estimates.append(concatenated(parts, estimator.label))
+            continue
+        with eagerly(spec.dtype), jax.default_device(device):
+            if estimator.null:
+                keys = bootstrap_keys(values, block.first, block.size)
+                output = ratio_test_output(estimator, fitting, shapes, data, keys)
+            else:
+                output = batch_output(estimator, fitting, shapes, data, values.truth)
+        estimates.append(_on_the_host(output, spec, estimator.label, block.size))
+    return estimates
+
+
+def _halving(work: Callable[[Block, int], list[Estimates]], block: Block, size: int) -> Iterator[list[Estimates]]:
+    """The work on each part of a block. The parts are `size` long, and half as long each time that memory runs out."""
+
+    def part_from(first: int, size: int) -> list[Estimates]:
+        return work(block._replace(first=first, size=min(size, end - first)), size)
+
+    first, end = block.first, block.first + block.size
+    while first < end:
+        done, size = with_halving(partial(part_from, first), size, "even one replicate does not fit in memory")
+        first += size
+        yield done
+
+
+@entry_point
+def run_block(
+    spec: Spec, block: Block, device: Any = None, as_one_program: bool | None = None, pool: Pool = IN_THIS_THREAD
+) -> BlockResult:
+    """`spec` is narrowed. On an accelerator the block is one program, if all of it can be traced."""
+    if not spec.estimators:
+        return measured(spec, block, {})
+    device = device or usable_devices()[0]
+    if as_one_program is None:
+        as_one_program = device.platform != "cpu" and not (spec.runs_python or any(e.null for e in spec.estimators))
+    work = partial(_as_one_program, spec, device) if as_one_program else partial(_in_stages, spec, device, pool)
+    parts = _halving(work, block, min(spec.block_size, 1 << (spec.replicates - 1).bit_length()))
+    by_estimator = zip(spec.estimators, zip(*parts, strict=True), strict=True)
+    return measured(spec, block, {each.name: concatenated(own, each.label) for each, own in by_estimator})

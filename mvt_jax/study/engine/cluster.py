@@ -15,11 +15,13 @@ from typing import Any
 import mvt_jax
 from mvt_jax.batching.machine.host_limits import core_pool
 from mvt_jax.extras import require
-from mvt_jax.study.engine.blocks import Block, BlockResult, narrowed
+from mvt_jax.study.engine.blocks import Block, BlockResult, Job
+from mvt_jax.study.engine.gpu_claims import GpuClaim, gpu_claim, sharing_notice
 from mvt_jax.study.engine.worker import run_sent_block
 from mvt_jax.study.spec.design import Spec
 
 _IN_FLIGHT_PER_THREAD = 2
+_ADAPTIVE_BACKLOG = 1024  # an adaptive cluster grows by the work that it sees waiting
 _POLL_SECONDS = 0.01
 _ROLL_CALL_SECONDS = 1.0
 
@@ -30,11 +32,14 @@ class ClusterError(OSError):
 
 @contextmanager
 def connected(scheduler: Any) -> Iterator[Any]:
-    """A client for an address, closed afterwards; or the caller's own client, or None, as it is."""
-    scheduler = getattr(scheduler, "scheduler_address", scheduler)  # a cluster, such as a LocalCluster
+    """A client for an address or a cluster, closed afterwards; or the caller's own client, or None, as it is."""
+    if hasattr(scheduler, "scheduler_address"):  # the cluster itself, since its address lacks its TLS settings
+        with require("distributed", "cluster").Client(scheduler, set_as_default=False) as client:
+            yield client
+        return
     if not isinstance(scheduler, str):
         if scheduler is not None and not hasattr(scheduler, "submit"):
-            raise TypeError(f"scheduler must be an address or a distributed.Client, but is {scheduler!r}")
+            raise TypeError(f"scheduler must be an address, a cluster or a distributed.Client, but is {scheduler!r}")
         yield scheduler
         return
     with _client_at(scheduler) as client:
@@ -71,8 +76,11 @@ class _Call:
 class _Cluster:
     """A client, and what is known of the workers, which come and go."""
 
-    def __init__(self, client: Any) -> None:
-        self.client, self.address = client, client.scheduler.address
+    def __init__(self, client: Any, runs_python: bool) -> None:
+        self.client, self.address, self._runs_python = client, client.scheduler.address, runs_python
+        self._adaptive = getattr(client.cluster, "_adaptive", None) is not None
+        self._claims: dict[str, GpuClaim] = {}
+        self._told: set[str] = set()
         self.threads: dict[str, int] = {}
         self._pools: dict[str, int] = {}  # of the workers that have been checked
         self._last_roll_call: float | None = None
@@ -102,7 +110,7 @@ class _Cluster:
             before, self.threads = self.threads, self.client.nthreads()
             if new := [worker for worker in self.threads if worker not in self._pools]:
                 self._admit(new)
-        if not self.threads and (before or last is None):
+        if not (self.threads or self._adaptive) and (before or last is None):
             logging.getLogger("mvt_jax").warning(f"Waiting for workers: start some with `dask worker {self.address}`")
         self._last_roll_call = time.monotonic()
 
@@ -122,6 +130,25 @@ class _Cluster:
             if isinstance(pool, Exception):
                 raise self._unfit(worker, f"has an incomplete mvt_jax ({pool})")
             self._pools[worker] = pool
+        answers = self._ask(workers, pickle.loads, pickle.dumps(_Call(gpu_claim))).items()
+        self._claims |= {worker: claim for worker, claim in answers if isinstance(claim, GpuClaim)}
+        self._tell_once("gpu", sharing_notice({key: each for key, each in self._claims.items() if key in self.threads}))
+        if self._runs_python and (threads := max(self.threads.values())) > 1:
+            self._tell_once(
+                "threads",
+                f"A worker has {threads} threads, which a host function that holds the GIL cannot use. "
+                "Start one worker for each core: `dask worker ADDRESS --nworkers CORES --nthreads 1`",
+            )
+
+    def _tell_once(self, topic: str, notice: str | None) -> None:
+        if notice and topic not in self._told:
+            self._told.add(topic)
+            logging.getLogger("mvt_jax").warning(notice)
+
+    @property
+    def most_in_flight(self) -> int:
+        """Never 0, since a cluster that scales to no worker adds none until it has a task."""
+        return max(_IN_FLIGHT_PER_THREAD * sum(self.threads.values()), _ADAPTIVE_BACKLOG if self._adaptive else 1)
 
     @staticmethod
     def _unfit(worker: str, fault: str) -> ClusterError:
@@ -130,16 +157,16 @@ class _Cluster:
             "on every worker and start them again"
         )
 
-    def submit(self, spec: Spec, blocks: Iterator[Block]) -> dict[Any, Block]:
+    def submit(self, jobs: Iterator[Job]) -> dict[Any, Block]:
         threads_by_pool: Counter[int] = Counter()
         for worker in self.threads.keys() & self._pools.keys():
             threads_by_pool[self._pools[worker]] += self.threads[worker]
         futures = {}
-        for block in blocks:
-            arguments = require("distributed.protocol.pickle", "cluster").dumps((narrowed(spec, block), block))
+        for job in jobs:
+            arguments = require("distributed.protocol.pickle", "cluster").dumps((job.spec, job.block))
             call = pickle.dumps(_Call(run_sent_block, mvt_jax.__version__, dict(threads_by_pool), arguments))
             with self.reaching_scheduler():
-                futures[self.client.submit(pickle.loads, call, key=f"mvt-block-{uuid.uuid4().hex}")] = block
+                futures[self.client.submit(pickle.loads, call, key=f"mvt-block-{uuid.uuid4().hex}")] = job.block
         return futures
 
     def result(self, future: Any, block: Block) -> BlockResult:
@@ -158,17 +185,17 @@ class _Cluster:
         raise block.named_in(error).with_traceback(future.traceback())
 
 
-def run_on_cluster(spec: Spec, blocks: Iterator[Block], client: Any) -> Generator[BlockResult | None, None, None]:
+def run_on_cluster(spec: Spec, jobs: Iterator[Job], client: Any) -> Generator[BlockResult | None, None, None]:
     """Yield each result, and None while waiting. Dask reruns a dead worker's blocks."""
-    cluster = _Cluster(client)
+    cluster = _Cluster(client, spec.runs_python)
     running: dict[Any, Block] = {}
-    waiting = list(islice(blocks, 1))  # one ahead, to know without any worker whether work is left
+    waiting = list(islice(jobs, 1))  # one ahead, to know without any worker whether work is left
     try:
         while waiting or running:
             cluster.refresh()
-            if waiting and (room := _IN_FLIGHT_PER_THREAD * sum(cluster.threads.values()) - len(running)) > 0:
-                waiting += islice(blocks, room)
-                running |= cluster.submit(spec, iter(waiting[:room]))
+            if waiting and (room := cluster.most_in_flight - len(running)) > 0:
+                waiting += islice(jobs, room)
+                running |= cluster.submit(iter(waiting[:room]))
                 waiting = waiting[room:]
             # A future is "lost" while Dask reruns it. Failures go last, so that what finished is kept.
             ended = [future for future in running if future.status not in ("pending", "lost")]

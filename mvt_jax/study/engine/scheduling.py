@@ -1,15 +1,19 @@
-"""Run the blocks that a store lacks, and summarise the store. Needs only the core dependencies."""
+"""Run what a store lacks, and summarise the store. Needs only the core dependencies."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Collection, Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, Protocol
 
 from mvt_jax.batching.machine.resources import usable_devices, worker_count
 from mvt_jax.batching.progress import ProgressBar
 from mvt_jax.batching.threads import run_in_threads
-from mvt_jax.study.engine.blocks import Block, BlockResult, narrowed, run_block
+from mvt_jax.study.engine.blocks import Block, BlockResult, Job, measured, narrowed, run_block
 from mvt_jax.study.engine.cluster import run_on_cluster
-from mvt_jax.study.measures.performance import MomentTable, merged, summary_rows
+from mvt_jax.study.engine.pool import process_pool
+from mvt_jax.study.measures.estimates import Estimates, Raised
+from mvt_jax.study.measures.performance import MomentTable, merged
+from mvt_jax.study.measures.summary import Design, scenario_rows, summary_rows
 from mvt_jax.study.spec.design import Spec
 
 
@@ -17,6 +21,12 @@ class Store(Protocol):
     def has(self, block: Block) -> bool: ...
     def put(self, result: BlockResult) -> None: ...
     def moments(self, block: Block) -> MomentTable: ...
+    def first_raised(self, block: Block) -> dict[str, Raised]: ...
+
+    def reusable(self, block: Block) -> Collection[str]:
+        """The estimators whose estimates an unfinished block already holds."""
+
+    def reused(self, block: Block, names: Collection[str]) -> dict[str, Estimates]: ...
 
 
 class MemoryStore:
@@ -32,22 +42,47 @@ class MemoryStore:
     def moments(self, block: Block) -> MomentTable:
         return self.results[block].moments
 
+    def first_raised(self, block: Block) -> dict[str, Raised]:
+        return self.results[block].first_raised
+
+    def reusable(self, block: Block) -> Collection[str]:
+        return ()
+
+    def reused(self, block: Block, names: Collection[str]) -> dict[str, Estimates]:
+        return {}
+
 
 def blocks_of(scenario: int, replicates: int, block_size: int) -> Iterator[Block]:
     return (Block(scenario, first, min(block_size, replicates - first)) for first in range(0, replicates, block_size))
 
 
-def _run_locally(spec: Spec, blocks: Iterator[Block], count: int) -> Generator[BlockResult | None, None, None]:
+def _run_locally(spec: Spec, jobs: Iterator[Job], count: int) -> Generator[BlockResult | None, None, None]:
     devices = usable_devices()
+    with process_pool(spec.runs_python and count > 0) as pool:
 
-    def work(worker: int, block: Block) -> BlockResult:
-        try:
-            return run_block(narrowed(spec, block), block, devices[worker % len(devices)])
-        except Exception as error:
-            block.named_in(error)
-            raise
+        def work(worker: int, job: Job) -> BlockResult:
+            try:
+                return run_block(job.spec, job.block, devices[worker % len(devices)], pool=pool)
+            except Exception as error:
+                job.block.named_in(error)
+                raise
 
-    return run_in_threads(work, blocks, min(worker_count(devices), count))
+        yield from run_in_threads(work, jobs, min(worker_count(devices), count))
+
+
+def _job(spec: Spec, block: Block, store: Store) -> Job:
+    held = store.reusable(block)
+    lacking = tuple(estimator for estimator in spec.estimators if estimator.name not in held)
+    return Job(replace(narrowed(spec, block), estimators=lacking), block)
+
+
+def _completed(spec: Spec, result: BlockResult, store: Store) -> BlockResult:
+    """With the estimates that the store already had, measured afresh so that the differences are paired."""
+    if result.estimates is None or len(result.estimates) == len(spec.estimators):
+        return result
+    earlier = store.reused(result.block, [each.name for each in spec.estimators if each.name not in result.estimates])
+    whole = measured(narrowed(spec, result.block), result.block, earlier | result.estimates)
+    return whole._replace(worker_versions=result.worker_versions)
 
 
 def fill(spec: Spec, store: Store, client: Any = None, progress: bool | None = None) -> None:
@@ -56,22 +91,21 @@ def fill(spec: Spec, store: Store, client: Any = None, progress: bool | None = N
             yield from blocks_of(scenario, spec.replicates, spec.block_size)
 
     present = bytearray(map(store.has, all_blocks()))
-    missing = (block for block, has in zip(all_blocks(), present, strict=True) if not has)
+    jobs = (_job(spec, block, store) for block, has in zip(all_blocks(), present, strict=True) if not has)
     done = sum(block.size for block, has in zip(all_blocks(), present, strict=True) if has)
-    finished = (
-        _run_locally(spec, missing, present.count(0)) if client is None else run_on_cluster(spec, missing, client)
-    )
+    finished = _run_locally(spec, jobs, present.count(0)) if client is None else run_on_cluster(spec, jobs, client)
     with ProgressBar(spec.replicates * len(spec.scenarios), "replicates", progress, done) as bar, closing(finished):
         for result in finished:
             if result is not None:
-                store.put(result)  # from this thread alone, so nothing is written once the call has ended
+                # From this thread alone, so nothing is written once the call has ended.
+                store.put(_completed(spec, result, store))
             bar.advance(result.block.size if result else 0)
 
 
-def summarise(design: Mapping[str, Any], replicates: int, block_size: int, store: Store) -> list[dict[str, Any]]:
+def summarise(design: Design, replicates: int, block_size: int, store: Store) -> list[dict[str, Any]]:
     """Blocks are merged in order, so the summary does not depend on the order in which they ran."""
     rows: list[dict[str, Any]] = []
-    for number, scenario in enumerate(design["scenarios"]):
-        moments = merged(map(store.moments, blocks_of(number, replicates, block_size)))
-        rows += summary_rows(number, scenario, moments, replicates)
+    for scenario in scenario_rows(design):
+        moments = merged(map(store.moments, blocks_of(scenario["scenario"], replicates, block_size)))
+        rows += summary_rows(design, scenario, moments, replicates)
     return rows

@@ -1,4 +1,7 @@
-"""Generate replicates on the device. Each depends on the seed, its scenario and its number alone."""
+"""Generate replicates on the device. Each depends on the seed, its scenario and its number alone.
+
+A dataset is one matrix. In a regression its columns are the responses and then the covariates.
+"""
 
 import hashlib
 import json
@@ -11,22 +14,58 @@ from jax import Array, lax
 
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.sampling import draw, open_uniform
-from mvt_jax.study.spec.design import Scenario, UserFunction
+from mvt_jax.study.spec.design import Scenario
+from mvt_jax.study.spec.fingerprint import UserFunction
+from mvt_jax.study.spec.quantities import Dimensions
 from mvt_jax.study.spec.reading import SpecError
+from mvt_jax.xla.lapack import without_deadlock
+
+# A replicate's streams of random numbers. The two halves of its key's split are streams 0 and 1.
+_MISSING, _COVARIATES, _OUTLIERS_COVARIATES = 2, 3, 4
 
 
 class Shapes(NamedTuple):
     n: int
+    dimensions: Dimensions
+    flat_response: bool
+    normal_covariates: bool
     outliers: int
     outliers_from_t: bool
+    replace: bool
     generator: UserFunction | None
+
+    def separated(self, data: Any) -> tuple[Any, Any]:
+        """The responses, and the design or None."""
+        p, covariates = self.dimensions
+        return (data, None) if covariates is None else (data[..., :p], data[..., p:])
+
+    def arguments(self, data: Any) -> tuple[Any, ...]:
+        """`(x,)` or `(y, design)`, of one dataset or of a batch, as a user's function gets them."""
+        x, design = self.separated(data)
+        return (x,) if design is None else (x[..., 0] if self.flat_response else x, design)
+
+    def joined(self, generated: Any, who: str, xp: Any, dtype: Any) -> Any:
+        """A generator's result as one matrix."""
+        p, covariates = self.dimensions
+        if covariates is None:
+            parts = {"": (generated, p)}
+        elif isinstance(generated, tuple) and len(generated) == 2:
+            parts = {"y of ": (generated[0], p), "a design of ": (generated[1], covariates)}
+        else:
+            raise SpecError(f"in a regression, {who} must return the pair (y, design)")
+        for name, (part, width) in parts.items():
+            if (shape := xp.asarray(part).shape) != (self.n, width) and (shape, width) != ((self.n,), 1):
+                raise SpecError(f"{who} must return {name}shape {(self.n, width)}, but returned {shape}")
+        return xp.concatenate([xp.asarray(part, dtype).reshape(self.n, width) for part, width in parts.values()], 1)
 
 
 class Values(NamedTuple):
     key: Any
-    truth: Params
+    truth: Any  # Params or RegressionParams, with None for what is not stated
     source: list[Any]  # of the outliers: the corners of a box, or the parameters of a t
     missing: Any
+    design: Any
+    leverage: Any
 
 
 def simulation(seed: int, scenario: Scenario, dtype: str) -> tuple[Shapes, Values]:
@@ -34,52 +73,100 @@ def simulation(seed: int, scenario: Scenario, dtype: str) -> tuple[Shapes, Value
 
     The key ignores names, outliers and missing cells: scenarios that differ only in those share their clean rows.
     """
-    digest = hashlib.sha256(json.dumps([seed, scenario.n, *scenario.truth]).encode()).digest()
-    outliers = scenario.outliers
-    from_t = outliers is not None and outliers.kind == "t"
-    shapes = Shapes(scenario.n, scenario.rows - scenario.n, from_t, scenario.generator)
+    truth, outliers = scenario.truth, scenario.outliers
+    digest = hashlib.sha256(json.dumps([seed, scenario.n, truth.coef or truth.loc, truth.scatter, truth.df]).encode())
+    shapes = Shapes(
+        n=scenario.n,
+        dimensions=scenario.dimensions,
+        flat_response=scenario.flat_response,
+        normal_covariates=not (scenario.design or scenario.generator or scenario.host_generator),
+        outliers=outliers.count if outliers else 0,
+        outliers_from_t=outliers is not None and outliers.kind == "t",
+        replace=outliers is not None and outliers.replace,
+        generator=scenario.generator,
+    )
     source = outliers.values if outliers else ()
     if len(source) == 1:  # a point is a box of no width
         source *= 2
+
+    def array(value: Any) -> Any:
+        return None if value is None else np.asarray(value, dtype)
+
     return shapes, Values(
-        key=np.frombuffer(digest[:8], "<u4").astype(np.uint32),
-        truth=Params(*(np.asarray(value, dtype) for value in scenario.truth)),
-        source=[np.asarray(value, dtype) for value in source],
-        missing=None if scenario.missing is None else np.asarray(scenario.missing, dtype),
+        key=np.frombuffer(digest.digest()[:8], "<u4").astype(np.uint32),
+        truth=truth.params(dtype),
+        source=list(map(array, source)),
+        missing=array(scenario.missing),
+        design=array(scenario.design),
+        leverage=array(outliers and outliers.leverage),
     )
 
 
-def replicates(shapes: Shapes, size: int, at_once: int, first: Array, values: Values) -> Array:
-    """Replicates `first` to `first + size`, as `(size, rows, p)`, made `at_once` at a time."""
-    key, truth, source, missing = values
-    p, dtype = truth.loc.shape[0], truth.loc.dtype
-    root = jax.random.wrap_key_data(key, impl="threefry2x32")
+def bootstrap_keys(values: Values, first: int, size: int) -> np.ndarray:
+    """The words of a key for each replicate, from which a test draws datasets of its own."""
+    return np.column_stack([np.tile(values.key, (size, 1)), np.arange(first, first + size, dtype=np.uint32)])
 
-    def complete(key: Array) -> Array:
-        clean_key, outlier_key = jax.random.split(key)
-        if shapes.generator is None:
-            clean = draw(clean_key, truth, (shapes.n,))
-        else:
-            clean = jnp.asarray(shapes.generator.call(clean_key, shapes.n, truth), dtype)
-            if clean.shape != (shapes.n, p):
-                raise SpecError(f"data.generator must return shape {(shapes.n, p)}, but returned {clean.shape}")
-        if not shapes.outliers:
-            return clean
-        if shapes.outliers_from_t:
-            added = draw(outlier_key, Params(*source), (shapes.outliers,))
-        else:
-            low, high = source[0][None], source[1][None]
-            added = low + (high - low) * open_uniform(outlier_key, (shapes.outliers, p), dtype)
-        return jnp.concatenate([clean, added])
 
-    def replicate(number: Array) -> Array:
-        key = jax.random.fold_in(root, number)
-        x = complete(key)
-        if missing is None:
+def _regression_rows(errors: Array, design: Array, coef: Array) -> Array:
+    return jnp.concatenate([coef[:1] + jnp.matmul(design, coef[1:], precision="highest") + errors, design], 1)
+
+
+def _clean_rows(shapes: Shapes, dtype: str, key: Array, values: Values) -> Array:
+    own_key, truth, (p, covariates) = jax.random.split(key)[0], values.truth, shapes.dimensions
+    if (generator := shapes.generator) is not None:
+
+        def generated(key: Array, truth: Any) -> Array:
+            return shapes.joined(generator.call(key, shapes.n, truth), "data.generator", jnp, dtype)
+
+        return without_deadlock(generated)(own_key, truth)
+    if covariates is None:
+        return draw(own_key, truth, (shapes.n,))
+    errors = draw(own_key, Params(jnp.zeros(p, dtype), truth.scatter, truth.df), (shapes.n,))
+    design = values.design
+    if design is None:
+        design = jax.random.normal(jax.random.fold_in(key, _COVARIATES), (shapes.n, covariates), dtype)
+    return _regression_rows(errors, design, truth.coef)
+
+
+def _outlying_rows(shapes: Shapes, key: Array, values: Values, clean: Array) -> Array:
+    own_key, count, (p, covariates) = jax.random.split(key)[1], shapes.outliers, shapes.dimensions
+    if shapes.outliers_from_t:
+        drawn = draw(own_key, Params(*values.source), (count,))
+    else:
+        low, high = (corner[None] for corner in values.source)
+        drawn = low + (high - low) * open_uniform(own_key, (count, p), clean.dtype)
+    if covariates is None:
+        return drawn
+    if shapes.normal_covariates and not shapes.replace:
+        design = jax.random.normal(jax.random.fold_in(key, _OUTLIERS_COVARIATES), (count, covariates), clean.dtype)
+    else:
+        design = clean[np.arange(-count, 0) % shapes.n, p:]
+    if values.leverage is not None:
+        design = design.at[:, 0].add(values.leverage * (1 if shapes.normal_covariates else clean[:, p].std()))
+    return _regression_rows(drawn, design, values.truth.coef)
+
+
+def replicates(
+    shapes: Shapes, dtype: str, size: int, at_once: int, first: Array, values: Values, clean: Array | None = None
+) -> Array:
+    """Replicates `first` to `first + size`, as `(size, rows, columns)`, made `at_once` at a time.
+
+    `clean` holds their rows before outliers and missing cells, if those were drawn on the host.
+    """
+    root = jax.random.wrap_key_data(values.key, impl="threefry2x32")
+
+    def replicate(number_and_rows: tuple[Array, Array | None]) -> Array:
+        number, rows = number_and_rows
+        key, p = jax.random.fold_in(root, number), shapes.dimensions.p
+        x = _clean_rows(shapes, dtype, key, values) if rows is None else rows
+        if shapes.outliers:
+            kept = x[: shapes.n - shapes.outliers] if shapes.replace else x
+            x = jnp.concatenate([kept, _outlying_rows(shapes, key, values, x)])
+        if values.missing is None:
             return x
-        # The two halves of the key's split are its streams 0 and 1.
-        return jnp.where(open_uniform(jax.random.fold_in(key, 2), x.shape, dtype) <= missing, jnp.nan, x)
+        holes = open_uniform(jax.random.fold_in(key, _MISSING), (len(x), p), x.dtype) <= values.missing
+        return jnp.where(jnp.pad(holes, ((0, 0), (0, x.shape[1] - p))), jnp.nan, x)
 
-    numbers = first + jnp.arange(size, dtype=jnp.uint32)
+    each = first + jnp.arange(size, dtype=jnp.uint32), clean
     with jax.threefry_partitionable(True):  # the other setting gives other bits
-        return jax.vmap(replicate)(numbers) if at_once >= size else lax.map(replicate, numbers, batch_size=at_once)
+        return jax.vmap(replicate)(each) if at_once >= size else lax.map(replicate, each, batch_size=at_once)

@@ -5,69 +5,76 @@ Every measure is a function of the moments of some variable over the replicates.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mvt_jax.distribution.params import Params
-from mvt_jax.results import parameter_columns
 from mvt_jax.solvers.status import Status
+from mvt_jax.study.measures.distances import distances
+from mvt_jax.study.measures.estimates import RAISED, STATUS_NAMES, Estimates
 from mvt_jax.study.measures.moments import Moments
+from mvt_jax.study.spec.design import Spec
+from mvt_jax.study.spec.quantities import DISTANCES, Columns, is_p_value, subject
 
 MomentTable = dict[tuple[str, str, str], Moments]  # by estimator, quantity and variable
 
 
-class Estimates(NamedTuple):
-    """One estimator on one block."""
-
-    params: Params
-    status: Any
-    q: Any
-    n_iter: Any
-    limits: tuple[Params, Params] | None
-
-
-def _quantities(params: Params) -> dict[str, Any]:
-    params = Params(*(np.asarray(value, float) for value in params))
-    return {**parameter_columns(params), "inv_df": 1 / params.df}
-
-
-def _variables(estimates: Estimates, truth: Params) -> dict[tuple[str, str], np.ndarray]:
+def _paired_variables(columns: Columns, truth: Mapping[str, float], spec: Spec) -> dict[tuple[str, str], np.ndarray]:
     """Each per-replicate variable that is averaged, and compared with the reference estimator."""
-    variables, true = {}, _quantities(truth)
-    for quantity, values in _quantities(estimates.params).items():
-        variables[quantity, "mean"] = values
-        variables[quantity, "mse"] = np.where(values == true[quantity], 0, values - true[quantity]) ** 2
-    loc_error, scatter_error = (np.nan_to_num(np.subtract(estimates.params[k], truth[k], dtype=float)) for k in (0, 1))
-    variables["loc_distance", "mean"] = np.sqrt((loc_error**2).sum(1))
-    variables["scatter_distance", "mean"] = np.abs(np.linalg.eigvalsh(scatter_error)).max(1)
-    return variables
+    variables = {}
+    for name, column in columns.items():
+        if name == "q" or subject(name, columns) != name:
+            continue
+        values = column.astype(float, copy=False)
+        for quantity, each in {name: values, **({"inv_df": 1 / values} if name == "df" else {})}.items():
+            variables[quantity, "mean"] = each
+            if quantity in truth:
+                variables[quantity, "mse"] = np.where(each == truth[quantity], 0, each - truth[quantity]) ** 2
+        if is_p_value(name):  # a simulated p-value often equals the level, but for rounding
+            variables[name, "rejection_rate"] = 1.0 * (values <= spec.alpha * (1 + 2 * float(np.finfo(spec.dtype).eps)))
+    found = distances(columns, truth, spec.scenarios[0].dimensions, with_shape=spec.conventions.format_version > 2)
+    return variables | {(name, "mean"): values for name, values in found.items()}
+
+
+def _own_variables(estimates: Estimates, truth: Mapping[str, float]) -> Iterator[tuple[str, str, np.ndarray]]:
+    """The other variables, each on the replicates that have it."""
+    columns, converged = estimates.columns, estimates.converged
+    for name in columns:
+        low, high, error = (columns.get(f"{name}_{ending}") for ending in ("low", "high", "se"))
+        if low is not None and high is not None and name in truth:
+            value = low.dtype.type(truth[name])
+            yield name, "coverage", ((low <= value) & (value <= high))[converged & ~np.isnan(low) & ~np.isnan(high)]
+        if error is not None:
+            yield name, "mean_se", error[converged & ~np.isnan(error)].astype(float)
+    if "q" in columns:
+        yield "q", "mean", columns["q"][converged & ~np.isnan(columns["q"])].astype(float)
 
 
 @np.errstate(all="ignore")  # an infinite df is a valid estimate, and a valid truth
-def block_moments(by_estimator: Mapping[str, Estimates], truth: Params, reference: str | None) -> MomentTable:
-    """Measures use the replicates that converged; a difference, those on which both estimators did."""
-    converged = {name: each.status <= Status.DF_AT_BOUND for name, each in by_estimator.items()}
-    variables = {name: _variables(each, truth) for name, each in by_estimator.items()}
+def block_moments(spec: Spec, by_estimator: Mapping[str, Estimates]) -> MomentTable:
+    """Measures use the replicates that converged; a difference, those on which both estimators did.
+
+    `spec` has the block's scenario alone.
+    """
+    (scenario,) = spec.scenarios
+    truth = scenario.truth.values(scenario.p) | dict(scenario.estimands)
+    variables = {name: _paired_variables(each.columns, truth, spec) for name, each in by_estimator.items()}
     moments: MomentTable = {}
-    for name, estimates in by_estimator.items():
+    for estimator in spec.estimators:
+        name, estimates = estimator.name, by_estimator[estimator.name]
+        own = both = estimates.converged
+        subtracted = {}
+        if spec.reference and spec.reference in by_estimator and name != spec.reference:
+            subtracted, both = variables[spec.reference], own & by_estimator[spec.reference].converged
         for (quantity, variable), values in variables[name].items():
-            moments[name, quantity, variable] = Moments.of(values[converged[name]])
-            if reference is not None and name != reference:
-                difference = values - variables[reference][quantity, variable]
-                moments[name, quantity, f"{variable}_difference"] = Moments.of(
-                    difference[converged[name] & converged[reference]]
-                )
-        if estimates.limits is not None:
-            low, high, true = (parameter_columns(Params(*map(np.asarray, each))) for each in (*estimates.limits, truth))
-            for quantity, value in true.items():
-                covered = (low[quantity] <= value.astype(low[quantity].dtype)) & (
-                    value.astype(low[quantity].dtype) <= high[quantity]
-                )
-                moments[name, quantity, "coverage"] = Moments.of(covered[~np.isnan(low[quantity])])
-        moments[name, "q", "mean"] = Moments.of(estimates.q[converged[name] & ~np.isnan(estimates.q)].astype(float))
-        for status in Status:
-            moments[name, "status", status.name] = Moments.of(estimates.status == status)
+            moments[name, quantity, variable] = Moments.of(values[own])
+            if (quantity, variable) in subtracted:
+                difference = values - subtracted[quantity, variable]
+                moments[name, quantity, f"{variable}_difference"] = Moments.of(difference[both])
+        for quantity, variable, values in _own_variables(estimates, truth):
+            moments[name, quantity, variable] = Moments.of(values)
+        for code, status in enumerate(STATUS_NAMES[: RAISED + bool(estimator.host_function)]):
+            moments[name, "status", status] = Moments.of(estimates.status == code)
     return moments
 
 
@@ -94,39 +101,18 @@ def merged(blocks: Iterable[MomentTable]) -> MomentTable:
     return total
 
 
-def _measures(quantity: str, variable: str, moments: Moments, truth: float) -> Iterator[tuple[str, float, float]]:
+def measures(quantity: str, variable: str, moments: Moments, truth: float) -> Iterator[tuple[str, float, float]]:
     """Each measure that a variable gives, with its value and Monte Carlo standard error."""
     count, mean, squares, deviation = moments.size, moments.mean, moments.squares, moments.deviation
     mean = mean if count else math.nan
     if quantity == "status":
         yield variable, round(mean * count), math.sqrt(squares)
-    elif variable == "coverage":
+    elif variable in ("coverage", "rejection_rate"):
         yield variable, mean, math.sqrt(squares) / count if count else math.nan
     else:
         error = deviation / math.sqrt(max(count, 1))
         yield variable, mean, error
         if variable == "mean" and not math.isnan(truth):
             yield "bias", 0.0 if mean == truth else mean - truth, error
+        if variable == "mean" and not (quantity in (*DISTANCES, "q") or is_p_value(quantity)):
             yield "empirical_se", deviation, moments.error_of_deviation
-
-
-def scenario_columns(number: int, scenario: Mapping[str, Any]) -> dict[str, Any]:
-    """The columns that identify a scenario, from its description."""
-    outliers = scenario["outliers"] or {"name": "", "count": 0}
-    columns = {"scenario": number, "case": scenario["case"], "n": scenario["n"], "true_df": float(scenario["df"])}
-    columns |= {"outliers": outliers["name"], "outlier_count": outliers["count"]}
-    return columns | ({"missing": scenario["missing"]} if "missing" in scenario else {})
-
-
-def summary_rows(
-    number: int, scenario: Mapping[str, Any], moments: MomentTable, replicates: int
-) -> Iterator[dict[str, Any]]:
-    true = _quantities(Params(scenario["loc"], scenario["scatter"], float(scenario["df"])))
-    for (estimator, quantity, variable), each in moments.items():
-        truth = float(true.get(quantity, math.nan))
-        for measure, value, mcse in _measures(quantity, variable, each, truth):
-            yield {
-                **scenario_columns(number, scenario),
-                **{"estimator": estimator, "quantity": quantity, "measure": measure},
-                **{"value": value, "mcse": mcse, "truth": truth, "used": each.size, "replicates": replicates},
-            }

@@ -1,145 +1,119 @@
-"""One self-contained HTML page of a study: the leading measures first, and the rest folded away."""
+"""One self-contained HTML page of a study: what was simulated, the leading measures, and the rest folded away."""
 
 import json
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from importlib import resources
 from typing import Any
 
-from mvt_jax.solvers.status import Status
-from mvt_jax.study.output.report_figures import legend, plot
-from mvt_jax.study.output.result import Result
-from mvt_jax.study.output.rounding import rounded_to_error
-from mvt_jax.study.store.manifest import earlier_rule_notice
+from mvt_jax.study.measures.estimates import FAILURES
+from mvt_jax.study.measures.summary import Design
+from mvt_jax.study.output.axes import Axes
+from mvt_jax.study.output.charts import chart
+from mvt_jax.study.output.description import description
+from mvt_jax.study.output.report_figures import legend, panels
+from mvt_jax.study.output.report_tables import detail_tables, failures, leading_table
+from mvt_jax.study.spec.quantities import PARAMETERS
+from mvt_jax.study.store.manifest import convention_notices
 
-_SCENARIOS_PER_PLOT = 24
-_MOST_ENTRIES = 20  # of loc and scatter; beyond it, they are left to summary.csv
-_FAILURES = [status.name for status in Status if status > Status.DF_AT_BOUND]
-_LEADING = {
-    ("inv_df", "bias"): "Bias of 1/df",
-    ("inv_df", "mse"): "MSE of 1/df",
-    ("loc_distance", "mean"): "Distance of location",
-    ("scatter_distance", "mean"): "Distance of scatter",
-    ("df", "coverage"): "Coverage of df",
-}
-_QUANTITIES = {
-    "inv_df": "1/df",
-    "df": "df",
-    "loc_distance": "Distance of location",
-    "scatter_distance": "Distance of scatter",
-    "q": "q",
-}
-_MEASURES = {
-    "mean": "Mean",
-    "bias": "Bias",
-    "empirical_se": "Empirical SE",
-    "mse": "MSE",
-    "coverage": "Coverage",
-    "mean_difference": "Mean less reference",
-    "mse_difference": "MSE less reference",
-}
-
-Cells = Mapping[tuple[str, str, str], Any]  # a scenario's rows of the summary, by estimator, quantity and measure
-
-
-def _factors(scenario: Any) -> list[str]:
-    outliers = f"{scenario.outlier_count:,} outliers ({scenario.outliers})" if scenario.outlier_count else "no outliers"
-    missing = f"{100 * scenario.missing:g}% missing" if hasattr(scenario, "missing") else ""
-    return [scenario.case, f"n = {scenario.n:,}", f"df = {scenario.true_df:g}", outliers, missing]
-
-
-def _labels(scenarios: Any, brief: bool) -> dict[int, str]:
-    """A brief label leaves out what all scenarios have in common."""
-    factors = [_factors(scenario) for scenario in scenarios.itertuples()]
-    varies = [len(set(levels)) > 1 for levels in zip(*factors, strict=True)]
-    shown = varies if brief and any(varies) else [True] * len(varies)
-    return {
-        number: f"{number}: " + ", ".join(level for level, show in zip(levels, shown, strict=True) if level and show)
-        for number, levels in enumerate(factors)
-    }
-
-
-def _with_error(row: Any) -> str:
-    value, error = rounded_to_error(row.value, row.mcse) if row else ("", "")
-    return f"{value} <small>({error})</small>" if value and error else value
-
-
-def _failures(count: float) -> str:
-    return f"<b class=failed>{count:,.0f}</b>" if count else "0"
-
-
-def _row(name: str, cells: Iterable[str]) -> str:
-    return f"<tr><th scope=row>{escape(name)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-
-
-def _table(headings: list[str], rows: Iterable[str]) -> str:
-    for_narrow_screens = ";".join(f"--heading-{k}:'{heading}'" for k, heading in enumerate(headings, 2))
-    head = "".join(f"<th>{heading}</th>" for heading in ("Estimator", *headings))
-    return "\n".join([f'<table style="{for_narrow_screens}"><thead><tr>{head}</tr></thead><tbody>', *rows, "</table>"])
+_MOST_LINES, _MOST_PANELS, _MOST_SCENARIOS = 8, 8, 8  # in view; more are folded
+_MOST_LEADING = 8
+_LEADING = (
+    *(("loc_distance", "mean"), ("coef_distance", "mean"), ("shape_distance", "mean")),
+    *(("inv_df", "bias"), ("inv_df", "mse"), ("scatter_distance", "mean"), ("cov_distance", "mean")),
+    *(("coef_x1", "coverage"), ("df", "coverage")),
+)
 
 
 def _folded(title: str, content: Iterable[str], is_open: bool = False) -> str:
     return "\n".join([f"<details{' open' * is_open}><summary>{title}</summary>", *content, "</details>"])
 
 
-def _leading_table(cells: Cells, names: list[str], leading: Mapping[tuple[str, str], str]) -> str:
-    def row(name: str) -> str:
-        failed = sum(cells[name, "status", status].value for status in _FAILURES)
-        return _row(name, [*(_with_error(cells.get((name, *key))) for key in leading), _failures(failed)])
-
-    return _table([*leading.values(), "Failed fits"], map(row, names))
-
-
-def _detail(cells: Cells, names: list[str]) -> Iterator[str]:
-    present = {measure for _, _, measure in cells}
-    measures = [measure for measure in _MEASURES if measure in present]
-    entries = {quantity: quantity for _, quantity, _ in cells if quantity not in (*_QUANTITIES, "status")}
-    rows = []
-    for quantity, title in (_QUANTITIES | (entries if len(entries) <= _MOST_ENTRIES else {})).items():
-        truth = cells[names[0], quantity, "mean"].truth
-        truth = "" if math.isnan(truth) else f" <small>truth {truth:.4g}</small>"
-        rows.append(f"<tr><th colspan={len(measures) + 2}>{title}{truth}</th></tr>")
-        for name in names:
-            values = [_with_error(cells.get((name, quantity, measure))) for measure in measures]
-            rows.append(_row(name, [*values, f"{cells[name, quantity, 'mean'].used:,}"]))
-    yield _table([*(_MEASURES[measure] for measure in measures), "Used"], rows)
-
-    counts = {status.name: [cells[name, "status", status.name].value for name in names] for status in Status}
-    seen = {status: numbers for status, numbers in counts.items() if any(numbers)}
-    yield "<p></p>"
-    yield _table(
-        list(seen), (_row(name, [f"{each[k]:,.0f}" for each in seen.values()]) for k, name in enumerate(names))
-    )
+def _leading(summary: Any) -> list[tuple[str, str]]:
+    """Tests come first, and a user's own quantities last."""
+    present = dict.fromkeys(zip(summary.quantity.tolist(), summary.measure.tolist(), strict=True))
+    tests = [key for key in present if key[1] == "rejection_rate"]
+    usual = [key for key in _LEADING if key in present]
+    own = [
+        (quantity, "mse" if (quantity, "mse") in present else "mean")
+        for quantity, measure in present
+        if measure == "empirical_se" and quantity.partition("_")[0] not in (*PARAMETERS, "inv", "statistic")
+    ]
+    if not (tests or usual or own):
+        own = [key for key in present if key[1] == "mean"]
+    return [*tests, *usual[: _MOST_LEADING - min(len(own), 3)], *own][:_MOST_LEADING]
 
 
-def _overview(result: Result, names: list[str], leading: Mapping[tuple[str, str], str], level: Any) -> Iterator[str]:
-    summary, labels = result.summary, list(_labels(result.scenarios, brief=True).items())
-    rows = {key: summary[(summary.quantity == key[0]) & (summary.measure == key[1])] for key in leading}
-    for start in range(0, len(labels), _SCENARIOS_PER_PLOT):
-        part = dict(labels[start : start + _SCENARIOS_PER_PLOT])
-        plots = [plot(rows[key], part, names, leading[key], level if key[1] == "coverage" else 0) for key in leading]
-        content = [legend(names), "<div class=plots>", *plots, "</div>"]
-        if len(part) == len(labels):
-            yield from content
-        else:
-            yield _folded(f"Scenarios {min(part)} to {max(part)}", content, is_open=start == 0)
-
-
-def _introduction(manifest: Mapping[str, Any], result: Result) -> Iterator[str]:
-    design, summary, count = manifest["design"], result.summary, len(result.scenarios)
+def _introduction(manifest: Mapping[str, Any], summary: Any, notices: Iterable[str]) -> Iterator[str]:
+    design, count = manifest["design"], len(manifest["design"]["scenarios"])
     scenarios = f"each of {count:,} scenarios" if count > 1 else "one scenario"
-    failed = summary[(summary.quantity == "status") & summary.measure.isin(_FAILURES)].value.sum()
+    failed = summary[(summary.quantity == "status") & summary.measure.isin(FAILURES)].value.sum()
     yield (
         f"<p>{manifest['replicates']:,} replicates of {scenarios}, in {design['dtype']}, with seed {design['seed']}. "
-        f"Failed fits: {_failures(failed)}.</p>"
-        "<p>Each measure uses the fits that converged. A distance is the mean distance from the truth. Bars are 95% "
-        "Monte Carlo intervals. Brackets hold Monte Carlo standard errors, to which the figures are rounded; "
-        "summary.csv has them in full. "
+        f"Failed fits: {failures(failed)}.</p><dl>"
+    )
+    for heading, lines in description(design, brief=True).items():
+        items = [f"<div>{escape(line)}</div>" for line in lines]
+        if len(items) > _MOST_LINES + 1:
+            items[_MOST_LINES:] = [_folded(f"{len(items) - _MOST_LINES} more", items[_MOST_LINES:])]
+        yield f"<dt>{heading}</dt><dd>{''.join(items)}</dd>"
+    yield "</dl>"
+    yield from (f"<p class=notice>{escape(notice)}</p>" for notice in (*convention_notices(manifest), *notices))
+
+
+def _plotted_axes(design: Design, axes: Axes) -> list[str]:
+    """The one with the most levels first."""
+    counts = {axis: len(axes.distinct(axis)) - 0.5 * (axis in ("case", "kind")) for axis in axes.varying or ["n"]}
+    if "case" in counts and (effect := axes.effect_size()):
+        counts[effect] = counts.pop("case") + 1
+    if several := {each["q"] for each in design["estimators"] if "family" in each and each["q"] != "auto"}:
+        counts["q"] = len(several) - 0.25
+    return sorted(counts, key=counts.__getitem__, reverse=True)
+
+
+def _overview(design: Design, axes: Axes, summary: Any, leading: list[tuple[str, str]]) -> Iterator[str]:
+    yield (
+        "<p>Each measure uses the fits that converged. A distance is the mean distance from the truth, and that of "
+        "shape ignores scale. Bars are 95% Monte Carlo intervals, and a dashed line marks the nominal value.</p>"
+    )
+    rows = [summary[(summary.quantity == quantity) & (summary.measure == measure)] for quantity, measure in leading]
+    for position, against in enumerate(_plotted_axes(design, axes)):
+        charts = [drawn for each in rows if (drawn := chart(each, design, axes, against)).panels]
+        figures = []
+        for place, drawn in enumerate(charts):
+            title = escape(drawn.title) + " <small>on a log scale</small>" * drawn.logarithmic
+            if len(drawn.panels) > _MOST_PANELS:
+                figures.append(_folded(title, [legend(drawn.styles), panels(drawn)], is_open=place == 0))
+            else:
+                figures.append(f"<figure><figcaption>{title}</figcaption>{panels(drawn)}</figure>")
+        if charts:
+            styles = {
+                name: style
+                for each in charts
+                if len(each.panels) <= _MOST_PANELS
+                for name, style in each.styles.items()
+            }
+            content = [legend(styles) if styles else "", "<div class=plots>", *figures, "</div>"]
+            yield _folded(f"<b>Against {escape(charts[0].axis)}</b>", content, is_open=position == 0)
+
+
+def _scenarios(design: Design, axes: Axes, summary: Any, leading: list[tuple[str, str]]) -> Iterator[str]:
+    yield (
+        "<p>Brackets hold Monte Carlo standard errors, to which the figures are rounded; summary.csv has them in full. "
         f"Differences are paired with the reference, <b>{escape(design['reference'])}</b>.</p>"
     )
-    if notice := earlier_rule_notice(manifest["auto_rule"], design):
-        yield f"<p class=notice>{escape(notice)}</p>"
+    names = [estimator["name"] for estimator in design["estimators"]]
+    by_scenario: list[dict[tuple[str, str, str], Any]] = [{} for _ in design["scenarios"]]
+    for row in summary.itertuples():
+        by_scenario[row.scenario][row.estimator, row.quantity, row.measure] = row
+    for number, cells in enumerate(by_scenario):
+        label = f"{number}: {escape(axes.label(number))}"
+        content = [leading_table(cells, names, leading), _folded("Every measure", detail_tables(cells, names))]
+        if len(by_scenario) <= _MOST_SCENARIOS:
+            yield from (f"<h3>{label}</h3>", *content)
+        else:
+            failed = sum(row.value for row in cells.values() if row.quantity == "status" and row.measure in FAILURES)
+            yield _folded(label + f" <small>{failures(failed)} failed</small>" * bool(failed), content)
 
 
 def _provenance(manifest: Mapping[str, Any]) -> Iterator[str]:
@@ -149,22 +123,16 @@ def _provenance(manifest: Mapping[str, Any]) -> Iterator[str]:
         yield from (f"<p>{who} {escape(', '.join(map(' '.join, each.items())))}.</p>" for each in manifest[key])
 
 
-def report_html(manifest: Mapping[str, Any], result: Result) -> str:
-    level = manifest["design"]["coverage"]
-    names = [estimator["name"] for estimator in manifest["design"]["estimators"]]
-    leading = {key: title for key, title in _LEADING.items() if level or key[1] != "coverage"}
+def report_html(manifest: Mapping[str, Any], summary: Any, notices: Iterable[str]) -> str:
+    design, axes, leading = manifest["design"], Axes(manifest), _leading(summary)
     style = resources.files("mvt_jax.study.output").joinpath("report.css").read_text(encoding="utf-8")
     parts = [
         f"<!doctype html><html lang=en><meta charset=utf-8><title>Monte Carlo study</title><style>{style}</style>",
         "<meta name=viewport content='width=device-width, initial-scale=1'><h1>Monte Carlo study</h1>",
-        *_introduction(manifest, result),
+        *_introduction(manifest, summary, notices),
         "<h2>Overview</h2>",
-        *_overview(result, names, leading, level),
+        *_overview(design, axes, summary, leading),
         "<h2>Scenarios</h2>",
+        *_scenarios(design, axes, summary, leading),
     ]
-    labels = _labels(result.scenarios, brief=False)
-    for number, rows in result.summary.groupby("scenario"):
-        cells = {(row.estimator, row.quantity, row.measure): row for row in rows.itertuples()}
-        parts += [f"<h3>{escape(labels[number])}</h3>", _leading_table(cells, names, leading)]
-        parts.append(_folded("Every measure", _detail(cells, names)))
     return "\n".join([*parts, "<h2>Source</h2>", _folded("Spec and versions", _provenance(manifest)), "</html>"])

@@ -1,67 +1,114 @@
-"""The plots of a study's report: one for each leading measure, narrow enough for a phone."""
+"""A chart as inline SVG. A report has hundreds of panels, which must flow on a phone and take no time to draw."""
 
-import base64
-import io
+import math
 import textwrap
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from html import escape
-from typing import Any
-
-import numpy as np
+from itertools import islice
+from typing import NamedTuple
 
 from mvt_jax.extras import require
+from mvt_jax.study.output.charts import Chart, Point, Style, spaced_ticks, x_margin
 
-_WIDTH, _MARGIN, _LINE, _ROW = 3.3, 0.3, 0.14, 0.1  # inches: of a plot, its edges, a line of text, an estimator
-_LABEL_CHARACTERS = 48
-_MARKERS = {"o": "●", "s": "■", "^": "▲", "D": "◆", "v": "▼", "P": "✚", "*": "★"}
-# Okabe and Ito's colours, which stay distinct under colour blindness.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#888888")
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _LINE = 280, 48, 274, 8, 158, 12  # pixels
+_AXIS_CHARACTERS = 32
+_MOST_PANELS = 60
+_SHAPES = {
+    "o": "m-3,0a3,3 0 1 0 6,0a3,3 0 1 0-6,0",
+    "s": "m-2.7,-2.7h5.4v5.4h-5.4z",
+    "^": "m0,-3.8l3.6,6.4h-7.2z",
+    "D": "m0,-3.8l3.8,3.8l-3.8,3.8l-3.8,-3.8z",
+}
 
 
-def _style(estimator: int) -> tuple[str, str]:
-    return list(_MARKERS)[estimator % len(_MARKERS)], _COLOURS[estimator % len(_COLOURS)]
+class _Scale(NamedTuple):
+    """The vertical axis, which all panels of a chart share."""
+
+    height: Callable[[float], float]
+    ticks: list[float]
 
 
-def legend(names: list[str]) -> str:
+def legend(styles: Mapping[str, Style]) -> str:
     entries = (
-        f"<span><span style='color:{colour}'>{_MARKERS[marker]}</span>&nbsp;{escape(name)}</span>"
-        for name, (marker, colour) in zip(names, map(_style, range(len(names))), strict=True)
+        f'<span><svg viewBox="-5 -5 10 10"><path d="M0,0{_SHAPES[marker]}" fill="{colour}"/></svg> '
+        f"{escape(name)}</span>"
+        for name, (colour, marker) in styles.items()
     )
     return f"<p class=legend>{' '.join(entries)}</p>"
 
 
-def plot(rows: Any, labels: Mapping[int, str], names: list[str], title: str, target: float) -> str:
-    """One measure's rows of the summary, as a band for each labelled scenario. Heights are in inches."""
-    wrapped = [textwrap.wrap(label, _LABEL_CHARACTERS) for label in labels.values()]
-    heading = _LINE * max(map(len, wrapped)) + _ROW / 2
-    band = heading + _ROW * (len(names) + 1)
-    top = {number: position * band for position, number in enumerate(labels)}
-    height = band * len(labels) + _MARGIN
+def _scale(chart: Chart) -> _Scale:
+    points = [point for panel in chart.panels.values() for line in panel.values() for point in line]
+    ends = [each.value + sign * each.margin for each in points for sign in (-1, 1)]
+    ticker = require("matplotlib.ticker", "study")
+    if chart.logarithmic:
+        low, high = min(each.value for each in points) / 1.3, max(ends) * 1.3
+        steps = (1, 3) if high / low < 1e3 else (1,)
+        ticks = ticker.LogLocator(subs=steps, numticks=7).tick_values(low, high)
+    else:
+        ends += [] if chart.target is None else [chart.target]
+        low, high = min(ends, default=0), max(ends, default=1)
+        room = 0.05 * (high - low) if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1
+        low, high = low - room, high + room
+        ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
+    warp = math.log if chart.logarithmic else float
 
-    figure = require("matplotlib.figure", "study").Figure((_WIDTH, height))
-    axes = figure.add_axes((0.04, _MARGIN / height, 0.92, 1 - _MARGIN / height))
-    axes.axvline(target, color="0.6", linewidth=0.8, zorder=1)
-    for k, name in enumerate(names):
-        own = rows[(rows.estimator == name) & rows.scenario.isin(top) & np.isfinite(rows.value)]
-        heights = own.scenario.map(top).to_numpy(float) + heading + _ROW * (k + 0.75)
-        marker, colour = _style(k)
-        errors = 1.96 * np.nan_to_num(own.mcse.to_numpy(), posinf=0)
-        axes.errorbar(own.value.to_numpy(), heights, xerr=errors, fmt=marker, color=colour, markersize=4)
-    for start, lines in zip(top.values(), wrapped, strict=True):
-        axes.axhspan(start, start + heading, color="0.95", linewidth=0, zorder=2)
-        place = {"transform": axes.get_yaxis_transform(), "va": "center"}
-        axes.text(0.01, start + heading / 2, "\n".join(lines), fontsize=8, parse_math=False, **place)
-    axes.set(ylim=(band * len(labels), 0), yticks=[])
-    axes.spines[["left", "right", "top"]].set_visible(False)
-    axes.locator_params(axis="x", nbins=5)
-    axes.xaxis.set_major_formatter("{x:z.4g}")
-    axes.tick_params(labelsize=8)
+    def height(value: float) -> float:
+        return round(_BOTTOM - (_BOTTOM - _TOP) * (warp(max(value, low)) - warp(low)) / (warp(high) - warp(low)), 1)
 
-    image = io.BytesIO()
-    # The browser draws the text, so a name may hold a character that matplotlib's font lacks.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "report"}
-    with require("matplotlib", "study").rc_context(settings), warnings.catch_warnings(action="ignore"):
-        figure.savefig(image, format="svg", metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><figcaption>{title}</figcaption><img alt="{title}, by scenario" src="{source}"></figure>'
+    return _Scale(height, [tick for tick in ticks if low <= tick <= high])
+
+
+def _across(chart: Chart, x: float) -> float:
+    margin = x_margin(chart)
+    return round(_LEFT + (_RIGHT - _LEFT) * (x + margin) / (1 + 2 * margin), 1)
+
+
+def _frame(chart: Chart, scale: _Scale) -> tuple[str, int]:
+    """The grid and the labels, and the height of a panel that has them."""
+    parts, ticks = [], spaced_ticks(chart, _AXIS_CHARACTERS)
+    for tick in scale.ticks:
+        y = scale.height(tick)
+        parts.append(f'<path class="grid" d="M{_LEFT},{y}H{_RIGHT}"/>')
+        parts.append(f'<text class="end" x="{_LEFT - 4}" y="{y + 4:.1f}">{tick:z.5g}</text>')
+    if chart.target is not None:
+        parts.append(f'<path class="target" d="M{_LEFT},{scale.height(chart.target)}H{_RIGHT}"/>')
+    room = (_AXIS_CHARACTERS + 4) // max(len(ticks), 1)
+    slanted = not chart.joined and any(len(label) > room for label in ticks.values())
+    for x, label in ticks.items():
+        place = f"translate({_across(chart, x)},{_BOTTOM + _LINE + 2}){' rotate(-40)' * slanted}"
+        shown = label if len(label) <= 16 or not slanted else label[:15] + "…"
+        parts.append(f'<text class="{"end" * slanted}" transform="{place}">{escape(shown)}</text>')
+    below = _BOTTOM + _LINE * (7 if slanted else 2) + 5
+    parts.append(f'<path class="axis" d="M{_LEFT},{_BOTTOM}H{_RIGHT}"/>')
+    parts.append(f'<text x="{(_LEFT + _RIGHT) // 2}" y="{below}">{escape(chart.axis)}</text>')
+    return "".join(parts), below + 5
+
+
+def _lines(chart: Chart, scale: _Scale, lines: Mapping[str, list[Point]]) -> Iterator[str]:
+    for name, points in lines.items():
+        colour, marker = chart.styles[name]
+        places = [f"{_across(chart, each.x)},{scale.height(each.value)}" for each in points]
+        bars = (
+            f"M{_across(chart, x)},{scale.height(value - margin)}V{scale.height(value + margin)}"
+            for x, value, margin in points
+        )
+        yield (
+            f'<g><title>{escape(name)}</title><path fill="none" stroke="{colour}" '
+            f'd="{("M" + "L".join(places)) * chart.joined}{"".join(bars)}"/>'
+            f'<path fill="{colour}" d="{"".join(f"M{place}{_SHAPES[marker]}" for place in places)}"/></g>'
+        )
+
+
+def panels(chart: Chart) -> str:
+    scale = _scale(chart)
+    frame, height = _frame(chart, scale)
+    drawn = [
+        f'<div><small>{escape(textwrap.shorten(title, 200))}</small><svg viewBox="0 0 {_WIDTH} {height}" role="img" '
+        f'aria-label="{escape(chart.title)} against {escape(chart.axis)}">{frame}{"".join(_lines(chart, scale, lines))}'
+        "</svg></div>"
+        for title, lines in islice(chart.panels.items(), _MOST_PANELS)
+    ]
+    if (left := len(chart.panels) - len(drawn)) > 0:
+        drawn.append(f"<p>{left:,} more panels are left out. <code>Result.plot</code> draws them all.</p>")
+    return "\n".join(["<div class=panels>", *drawn, "</div>"])

@@ -1,25 +1,53 @@
 """A checked study: its scenarios and its estimators. All are hashable, so they can select programs."""
 
-import hashlib
-import inspect
-import uuid
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvt_jax.distribution.params import Params
+from mvt_jax.distribution.params import Params, RegressionParams
 from mvt_jax.selection.choose_q import RULE
+from mvt_jax.study.spec.fingerprint import UserFunction, plain_data
+from mvt_jax.study.spec.quantities import Dimensions, columns_of
+
+FORMAT_VERSION = 3
+ALPHA = 0.05
 
 
-@dataclass(frozen=True)
-class UserFunction:
-    """Stays equal to itself across pickling, so a cluster's workers compile it once."""
+class Truth(NamedTuple):
+    """The true parameters, as nested tuples. Data from a generator may lack any."""
 
-    call: Callable[..., Any] = field(compare=False)
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    loc: Any = None
+    scatter: Any = None
+    df: float | None = None
+    cov: Any = None
+    coef: Any = None  # (covariates + 1, p), in a regression
+
+    @classmethod
+    def described_in(cls, scenario: Mapping[str, Any]) -> "Truth":
+        stated = cls(*map(scenario.get, cls._fields))
+        return stated if stated.df is None else stated._replace(df=float(stated.df))
+
+    def params(self, dtype: Any) -> Params | RegressionParams:
+        """As a user's function gets them."""
+        loc, scatter, df, _, coef = (None if value is None else np.asarray(value, dtype) for value in self)
+        return Params(loc, scatter, df) if coef is None else RegressionParams(coef, scatter, df)
+
+    def dimensions(self, p: int | None = None) -> Dimensions:
+        """`p` serves if no parameter shows it."""
+        if self.coef is not None:
+            return Dimensions(len(self.coef[0]), len(self.coef) - 1)
+        return Dimensions(p or len(self.loc or self.scatter or self.cov))
+
+    def values(self, p: int | None = None) -> dict[str, float]:
+        """By the name of each quantity, with those that follow from the stated ones."""
+        stated = {key: np.asarray(value, float)[None] for key, value in self._asdict().items() if value is not None}
+        if self.cov is None and self.scatter is not None and self.df is not None and self.df > 2:
+            stated["cov"] = stated["scatter"] / (1 - 2 / self.df)
+        values = {name: float(column[0]) for name, column in columns_of(stated, self.dimensions(p), "data").items()}
+        return values if self.df is None else values | {"inv_df": 1 / self.df}
 
 
 @dataclass(frozen=True)
@@ -27,35 +55,88 @@ class Outliers:
     name: str
     count: int
     kind: str  # "box", "point" or "t"
-    values: tuple[Any, ...]  # (low, high), (point,) or (loc, scatter, df)
+    values: tuple[Any, ...]  # (low, high), (point,) or (loc, scatter, df); in a regression, those of the errors
+    distance: float | None = None  # from which the values were worked out
+    leverage: float | None = None
+    replace: bool = False
+    fraction: float | None = field(default=None, compare=False)  # from which the count was worked out
+
+    def describe(self) -> dict[str, Any]:
+        always = {"name": self.name, "count": self.count, "kind": self.kind, "values": self.values}
+        return always | _stated(distance=self.distance, leverage=self.leverage, replace=self.replace or None)
 
 
 @dataclass(frozen=True)
 class Scenario:
     case: str
     n: int
-    truth: Params  # of nested tuples
-    outliers: Outliers | None
-    generator: UserFunction | None
+    p: int
+    truth: Truth
+    outliers: Outliers | None = None
+    generator: UserFunction | None = None
+    host_generator: UserFunction | None = None
     missing: float | None = None  # None if the spec does not have the key
+    design: tuple[tuple[float, ...], ...] | None = None  # of a regression, unless it is drawn for each replicate
+    flat_response: bool = False  # y is (n,), since coef was a flat list
+    axes: tuple[tuple[str, float], ...] = ()  # p and correlation, if the spec has them
+    estimands: tuple[tuple[str, float], ...] = ()  # the true value of each
 
     @property
-    def p(self) -> int:
-        return len(self.truth.loc)
+    def dimensions(self) -> Dimensions:
+        return self.truth.dimensions(self.p)
 
     @property
     def rows(self) -> int:
-        return self.n + (self.outliers.count if self.outliers else 0)
+        return self.n + (self.outliers.count if self.outliers and not self.outliers.replace else 0)
+
+    @property
+    def numbers(self) -> int:
+        """In one dataset."""
+        return self.rows * (self.p + (self.dimensions.covariates or 0))
+
+    def describe(self) -> dict[str, Any]:
+        """Keys that format 1 lacked appear only where they are used, so that its studies keep their description."""
+        loc, scatter, df, cov, coef = self.truth
+        outliers = self.outliers and self.outliers.describe()
+        always = {"case": self.case, "n": self.n, "loc": loc, "scatter": scatter, "df": df, "outliers": outliers}
+        return always | {
+            "generator": self.generator,
+            **_stated(missing=self.missing, cov=cov, coef=coef, design=self.design),
+            **_stated(host_generator=self.host_generator, flat_response=self.flat_response or None),
+            **dict(self.axes),
+        }
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """`fit` with these arguments, or a function of one dataset, or one of (datasets, truth)."""
+    """`fit`, `regress` or `ratio_test` with these arguments; or a function of one dataset, or of (datasets, truth)."""
 
     name: str
     arguments: tuple[tuple[str, Any], ...] = ()
     function: UserFunction | None = None
+    host_function: UserFunction | None = None
     batch_function: Callable[[Any, Params], Any] | None = None
+    rival: str | None = None  # the name of the function, if it is one of ours
+    null: tuple[tuple[str, Any], ...] | None = None  # makes it a test
+    family: str | None = None  # the name in the spec, if that stands for several q
+
+    @property
+    def label(self) -> str:
+        return f"{'test' if self.null else 'estimator'} {self.name!r}"
+
+    def describe(self) -> dict[str, Any]:
+        function, host_function = (each and (self.rival or each) for each in (self.function, self.host_function))
+        return {"name": self.name, **dict(self.arguments), "function": function} | _stated(
+            host_function=host_function, null=self.null and dict(self.null), family=self.family
+        )
+
+
+class Conventions(NamedTuple):
+    """What a folder keeps to once it has begun, so that no summary mixes two ways of working."""
+
+    format_version: int = FORMAT_VERSION
+    auto_rule: int = RULE  # by which q="auto" chooses
+    df_interval: str = "unbounded"  # or "log", symmetric in log df
 
 
 @dataclass(frozen=True)
@@ -64,76 +145,35 @@ class Spec:
     seed: int
     dtype: str
     scenarios: tuple[Scenario, ...]
-    estimators: tuple[Estimator, ...]
+    estimators: tuple[Estimator, ...]  # with the tests
     reference: str | None
     coverage: float | None
     keep_estimates: bool
     block_size: int
-    auto_rule: int = RULE  # by which q="auto" chooses
+    alpha: float = ALPHA
+    conventions: Conventions = Conventions()  # noqa: RUF009
+
+    @property
+    def runs_python(self) -> bool:
+        """Whether a user's code must be called for each replicate."""
+        return any(each.host_function for each in self.estimators) or any(s.host_generator for s in self.scenarios)
 
     def describe(self) -> dict[str, Any]:
         """All that decides the stored numbers, as plain data. Equal descriptions can share a folder."""
-        scenarios = [
-            {
-                "case": each.case,
-                "n": each.n,
-                **each.truth._asdict(),
-                "outliers": each.outliers and vars(each.outliers),
-                "generator": each.generator,
-                **({} if each.missing is None else {"missing": each.missing}),
-            }
-            for each in self.scenarios
-        ]
-        estimators = [
-            {"name": each.name, **dict(each.arguments), "function": each.function} for each in self.estimators
-        ]
         settings = {name: getattr(self, name) for name in ("seed", "dtype", "reference", "coverage", "keep_estimates")}
-        return plain_data({**settings, "scenarios": scenarios, "estimators": estimators})
+        estimands = [dict(each.estimands) for each in self.scenarios]
+        return plain_data(
+            {
+                **settings,
+                "scenarios": [each.describe() for each in self.scenarios],
+                "estimators": [each.describe() for each in self.estimators],
+                **_stated(
+                    alpha=None if math.isclose(self.alpha, ALPHA) else self.alpha,
+                    estimands=estimands if any(estimands) else None,
+                ),
+            }
+        )
 
 
-def plain_data(value: Any) -> Any:
-    """Fit for strict JSON: infinity becomes "inf", and a function its fingerprint."""
-    if isinstance(value, UserFunction) or callable(value):
-        function = value.call if isinstance(value, UserFunction) else value
-        digest = hashlib.sha256(_fingerprint(function, set()).encode()).hexdigest()[:16]
-        return f"{getattr(function, '__name__', type(function).__name__)}:{digest}"
-    if isinstance(value, Params):
-        value = value._asdict()
-    if isinstance(value, Mapping):
-        return {key: plain_data(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [plain_data(item) for item in value]
-    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def _fingerprint(value: Any, seen: set[int]) -> str:
-    """A function's source, with the values and the functions of its own module that it refers to."""
-    if isinstance(value, partial):
-        return _fingerprint([value.func, value.args, value.keywords], seen)
-    if isinstance(value, dict):
-        value = list(value.items())
-    if isinstance(value, list | tuple):
-        return repr([_fingerprint(item, seen) for item in value])
-    if hasattr(value, "tolist") and not isinstance(value, type):
-        return repr(value.tolist())
-    if isinstance(value, str | int | float | None):
-        return repr(value)
-    function = inspect.unwrap(value) if callable(value) else value
-    if not inspect.isfunction(function) or id(function) in seen:
-        state = vars(value) if callable(value) and not inspect.isclass(value) and hasattr(value, "__dict__") else {}
-        return type(value).__name__ + repr([item for item in state.items() if isinstance(item[1], str | int | float)])
-    seen.add(id(function))
-    try:
-        source = inspect.getsource(function)
-    except OSError:
-        code = function.__code__
-        source = repr((code.co_code, code.co_names, [item for item in code.co_consts if not inspect.iscode(item)]))
-    uses = inspect.getclosurevars(function)
-    own = [
-        item
-        for item in uses.globals.values()
-        if getattr(item, "__module__", None) == function.__module__ or not callable(item)
-    ]
-    return source + _fingerprint([function.__defaults__, function.__kwdefaults__, uses.nonlocals, own], seen)
+def _stated(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}

@@ -1,53 +1,53 @@
 """From the keys of a spec to a checked design."""
 
-import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
+import jax
 import numpy as np
 
-from mvt_jax.distribution.params import Params
-from mvt_jax.fitting import fit
-from mvt_jax.inputs.parameters import checked_params
 from mvt_jax.inputs.weights import check_scale
 from mvt_jax.study.spec import reading
-from mvt_jax.study.spec.design import Estimator, Outliers, Scenario, Spec, UserFunction
+from mvt_jax.study.spec.cases import MOST_NUMBERS, clean_scenarios, read_cases
+from mvt_jax.study.spec.design import ALPHA, Scenario, Spec
+from mvt_jax.study.spec.estimators import read_estimators
+from mvt_jax.study.spec.outliers import read_outliers
+from mvt_jax.study.spec.quantities import PARAMETERS, columns_of
 from mvt_jax.study.spec.reading import SpecError
 from mvt_jax.xla.context import entry_point
 
 MOST_REPLICATES = 10**9
 MOST_SCENARIOS = 1000
-MOST_ESTIMATORS = 100
-MOST_COLUMNS = 200
-MOST_NUMBERS = 10**8  # in one dataset
 _BLOCK_NUMBERS, _MOST_DEFAULT_BLOCK = 2**21, 2**14
+_MOST_SLOW_BLOCK = 2**8  # where a replicate takes milliseconds, so that a cluster has enough blocks to share
 
-_SETTINGS = ("seed", "outliers", "dtype", "reference", "coverage", "keep_estimates", "block_size")
-_FIT_KEYS = tuple(key for key in inspect.signature(fit).parameters if key not in ("x", "progress"))
-_OUTLIER_KINDS = {"box": ("low", "high"), "point": ("point",), "t": ("loc", "scatter", "df")}
+_KEYS = (
+    *("replicates", "data", "estimators", "tests", "seed", "outliers", "dtype", "reference"),
+    *("coverage", "alpha", "estimands", "keep_estimates", "block_size"),
+)
 
 
 @entry_point
 def parse(source: Mapping[str, Any]) -> Spec:
-    required = ("replicates", "data", "estimators")
-    reading.table(source, "the spec", (*required, *_SETTINGS), required)
+    reading.table(source, "the spec", _KEYS, ("replicates", "data"))
     scenarios = _scenarios(source["data"], source.get("outliers"))
-    estimators = _estimators(source["estimators"], any(each.missing for each in scenarios))
+    if source.get("estimands") is not None:
+        scenarios = tuple(_with_estimands(each, source["estimands"]) for each in scenarios)
+    regression = scenarios[0].truth.coef is not None
+    estimators = read_estimators(source, regression, any(each.missing for each in scenarios))
     names = [estimator.name for estimator in estimators]
 
-    dtype, keep = source.get("dtype", "float64"), source.get("keep_estimates", True)
+    dtype, reference = source.get("dtype", "float64"), source.get("reference", names[0])
     if dtype not in ("float32", "float64"):
         raise SpecError(f'dtype must be "float32" or "float64", but is {dtype!r}')
-    if not isinstance(keep, bool):
-        raise SpecError(f"keep_estimates must be true or false, but is {keep!r}")
-    reference = source.get("reference", names[0])
     if reference not in names:
         raise SpecError(f"reference must name one of the estimators {names}, but is {reference!r}")
+    if not 0 < (alpha := reading.number(source.get("alpha", ALPHA), "alpha")) < 1:
+        raise SpecError(f"alpha must be a level between 0 and 1, such as 0.05, but is {alpha:g}")
 
-    largest = max(each.rows * each.p + 4 * len(names) * each.p**2 for each in scenarios)
-    block_size = min(_MOST_DEFAULT_BLOCK, 2 ** max(0, int(math.log2(_BLOCK_NUMBERS / largest))))
     spec = Spec(
         replicates=reading.count(source["replicates"], "replicates", 1, MOST_REPLICATES),
         seed=reading.count(source.get("seed", 0), "seed", 0, 2**63 - 1),
@@ -56,11 +56,19 @@ def parse(source: Mapping[str, Any]) -> Spec:
         estimators=estimators,
         reference=reference,
         coverage=_coverage(source.get("coverage", False)),
-        keep_estimates=keep,
-        block_size=reading.count(source.get("block_size", block_size), "block_size", 1, 2**24),
+        keep_estimates=reading.flag(source.get("keep_estimates", True), "keep_estimates"),
+        block_size=1,
+        alpha=alpha,
     )
     _warn_of_weights(spec)
-    return spec
+    return replace(spec, block_size=reading.count(source.get("block_size", _block_size(spec)), "block_size", 1, 2**24))
+
+
+def _block_size(spec: Spec) -> int:
+    largest = max(each.numbers + 4 * len(spec.estimators) * each.p**2 for each in spec.scenarios)
+    bootstraps = any(each.null and dict(each.arguments).get("replicates") != 0 for each in spec.estimators)
+    most = _MOST_SLOW_BLOCK if spec.runs_python or bootstraps else _MOST_DEFAULT_BLOCK
+    return min(most, 2 ** max(0, int(math.log2(_BLOCK_NUMBERS / largest))))
 
 
 def _coverage(value: Any) -> float | None:
@@ -71,56 +79,19 @@ def _coverage(value: Any) -> float | None:
     return float(value)
 
 
-def _t_params(source: Mapping[str, Any], df: Any, where: str) -> Params:
-    loc = reading.axis(source["loc"], f"{where}.loc")
-    p = reading.count(len(loc), f"the length of {where}.loc", 1, MOST_COLUMNS)
-    rows = [reading.axis(row, f"{where}.scatter") for row in reading.axis(source["scatter"], f"{where}.scatter")]
-    if len(rows) != p or any(len(row) != p for row in rows):
-        raise SpecError(f"{where}.scatter must be {p} rows of {p} numbers, to match loc")
-    scatter = tuple(reading.vector(row, f"{where}.scatter", p) for row in rows)
-    params = Params(reading.vector(loc, f"{where}.loc", p), scatter, reading.number(df, f"{where}.df", infinite=True))
-    try:
-        checked_params(*params, prefix=f"{where}.")
-    except ValueError as error:
-        raise SpecError(str(error)) from None
-    return params
-
-
-def _cases(data: Mapping[str, Any]) -> list[tuple[str, str, Mapping[str, Any]]]:
-    """Name, place in the spec, and keys."""
-    if "cases" not in data:
-        return [("", "data", reading.table(data, "data", list(data), ("loc", "scatter")))]
-    if "loc" in data or "scatter" in data:
-        raise SpecError("data has both cases and a loc or scatter of its own; move them into a case")
-    keys = ("name", "loc", "scatter")
-    places = {f"data.cases[{k}]": case for k, case in enumerate(reading.axis(data["cases"], "data.cases"))}
-    cases = [
-        (reading.name(reading.table(case, at, keys, keys)["name"], f"{at}.name"), at, case)
-        for at, case in places.items()
-    ]
-    _check_distinct([name for name, _, _ in cases], "cases")
-    return cases
-
-
 def _scenarios(data: Any, outliers: Any) -> tuple[Scenario, ...]:
-    reading.table(data, "data", ("loc", "scatter", "cases", "df", "n", "missing", "generator"), ("df", "n"))
-    cases, dfs, sizes = _cases(data), reading.axis(data["df"], "data.df"), reading.axis(data["n"], "data.n")
-    amounts = list(_outlier_amounts(outliers))
-    shares = _missing_shares(data.get("missing"))
-    if (total := len(cases) * len(dfs) * len(sizes) * len(amounts) * len(shares)) > MOST_SCENARIOS:
+    cases, tables, shares = read_cases(data), read_outliers(outliers), _missing_shares(data.get("missing"))
+    clean_count, outlier_count = (sum(math.prod(map(len, each.axes)) for each in listed) for listed in (cases, tables))
+    if (total := clean_count * max(outlier_count, 1) * len(shares)) > MOST_SCENARIOS:
         raise SpecError(
             f"the spec has {total:,} scenarios, and the limit is {MOST_SCENARIOS:,}; split it into several studies"
         )
-    generator = _function(data.get("generator"), "data.generator")
-
     scenarios = []
-    for (case, where, keys), df in product(cases, dfs):
-        truth = _t_params(keys, df, where)
-        for size, amount, share in product(sizes, amounts, shares):
-            n, p = reading.count(size, "data.n", 1, MOST_NUMBERS), len(truth.loc)
-            scenario = Scenario(case, n, truth, amount and _outliers(amount, n, p), generator, share)
-            reading.count(scenario.rows * p, "the number of values in a dataset", 1, MOST_NUMBERS)
-            scenarios.append(scenario)
+    for clean in (scenario for case in cases for scenario in clean_scenarios(case)):
+        kinds = [each for table in tables for each in table.for_scenario(clean)] or [None]
+        for added, share in product(kinds, shares):
+            scenarios.append(replace(clean, outliers=added, missing=share))
+            reading.count(scenarios[-1].numbers, "the number of values in a dataset", 1, MOST_NUMBERS)
     return tuple(dict.fromkeys(scenarios))
 
 
@@ -133,93 +104,28 @@ def _missing_shares(missing: Any) -> list[float | None]:
     return [*shares]
 
 
-def _outlier_amounts(outliers: Any) -> Iterator[tuple[Mapping[str, Any], str, Any] | None]:
-    """Each table of outliers, its place in the spec, and each of its counts or fractions."""
-    if outliers is None:
-        yield None
-        return
-    tables = reading.axis(outliers, "outliers")
-    allowed = ("name", "count", "fraction", *(key for keys in _OUTLIER_KINDS.values() for key in keys))
-    for position, keys in enumerate(tables):
-        where = f"outliers[{position}]" if len(tables) > 1 else "outliers"
-        reading.table(keys, where, allowed, ("name",) if len(tables) > 1 else ())
-        if ("count" in keys) == ("fraction" in keys):
-            raise SpecError(f"{where} needs either count or fraction")
-        yield from ((keys, where, amount) for amount in reading.axis(keys.get("count", keys.get("fraction")), where))
-    _check_distinct([str(keys.get("name")) for keys in tables], "outliers")
-
-
-def _outliers(entry: tuple[Mapping[str, Any], str, Any], n: int, p: int) -> Outliers | None:
-    keys, where, amount = entry
-    kinds = [kind for kind, needed in _OUTLIER_KINDS.items() if any(key in keys for key in needed)]
-    if len(kinds) != 1:
-        raise SpecError(f"{where} needs one source: low and high; or point; or loc, scatter and df")
-    reading.table(keys, where, list(keys), _OUTLIER_KINDS[kinds[0]])
-    if kinds == ["t"]:
-        values = tuple(_t_params(keys, keys["df"], where))
-        reading.vector(values[0], f"{where}.loc", p)
-    else:
-        values = tuple(reading.vector(keys[key], f"{where}.{key}", p) for key in _OUTLIER_KINDS[kinds[0]])
-    if kinds == ["box"] and np.greater(*values).any():
-        raise SpecError(f"{where}.low must not be above {where}.high")
-    if "fraction" in keys:
-        if not 0 <= reading.number(amount, f"{where}.fraction") <= 1:
-            raise SpecError(f"{where}.fraction must be from 0 to 1, but is {amount!r}")
-        amount = math.floor(amount * n + 0.5)
-    count = reading.count(amount, f"{where}.count", 0, MOST_NUMBERS)
-    name = reading.name(keys.get("name", kinds[0]), f"{where}.name")
-    return Outliers(name, count, kinds[0], values) if count else None
-
-
-def _function(value: Any, where: str) -> UserFunction | None:
-    if value is not None and not callable(value):
-        raise SpecError(f"{where} must be a Python function, so it can be given only in a dict passed to mvt_jax.study")
-    return None if value is None else UserFunction(value)
-
-
-def _estimators(listed: Any, cells_missing: bool) -> tuple[Estimator, ...]:
-    tables = reading.axis(listed, "estimators")
-    reading.count(len(tables), "the number of estimators", 1, MOST_ESTIMATORS)
-    estimators = []
-    for position, keys in enumerate(tables):
-        where = f"estimators[{position}]"
-        reading.table(keys, where, ("name", "function", *_FIT_KEYS), ("name",))
-        if cells_missing and keys.get("function") is None:
-            keys = {"nan_policy": "marginalize", **keys}  # under fit's own default, every fit would fail
-        arguments = tuple(
-            (key, _fit_argument(key, keys[key], f"{where}.{key}")) for key in sorted(_FIT_KEYS) if key in keys
-        )
-        function = _function(keys.get("function"), f"{where}.function")
-        if function and arguments:
-            raise SpecError(f"{where} has a function, so it cannot have arguments of fit too")
-        estimators.append(Estimator(reading.name(keys["name"], f"{where}.name"), arguments, function))
-    _check_distinct([estimator.name for estimator in estimators], "estimators")
-    return tuple(estimators)
-
-
-def _fit_argument(key: str, value: Any, where: str) -> Any:
-    """In a hashable form. `fit` itself checks the meaning."""
-    if key == "init" and isinstance(value, str) and value != "robust":
-        raise SpecError(f'{where} must be "robust", or a table of loc, scatter and df, but is {value!r}')
-    if key == "init" and not isinstance(value, str | None):
-        keys = reading.table(
-            value._asdict() if isinstance(value, Params) else value, where, Params._fields, Params._fields
-        )
-        return _t_params(keys, keys["df"], where)
-    if (
-        value is None
-        or (isinstance(value, str) and key in ("q", "method", "nan_policy", "init", "weight_type"))
-        or (isinstance(value, bool) and key == "consistent")
-    ):
-        return value
-    if key in ("q", "df") and isinstance(value, list | tuple):
-        raise SpecError(f"{where} must be one value; add an estimator for each")
-    return reading.numbers_in(value, where, depth=1)
-
-
-def _check_distinct(names: list[str], what: str) -> None:
-    if len(set(names)) < len(names):
-        raise SpecError(f"two {what} are named {max(names, key=names.count)!r}; give each its own name")
+def _with_estimands(scenario: Scenario, estimands: Any) -> Scenario:
+    if not isinstance(estimands, Mapping):
+        raise SpecError(f"estimands must map names to functions of the true parameters, not {reading.shown(estimands)}")
+    values = {}
+    for name, given in estimands.items():
+        where = f"estimands.{reading.name(name, 'the name of an estimand')}"
+        if name in PARAMETERS:
+            raise SpecError(f"{where} is a parameter, whose truth belongs in data")
+        try:
+            with jax.enable_x64(True):
+                value = given(scenario.truth.params(float)) if callable(given) else reading.numbers_in(given, where)
+            if value is not None:
+                values[name] = np.asarray(value, float)[None]
+        except SpecError:
+            raise
+        except Exception as error:
+            raise SpecError(
+                f"{where} failed on the true parameters{f' of case {scenario.case!r}' * bool(scenario.case)} "
+                f"({type(error).__name__}: {error}); it must return a number, an array, or None if there is no truth"
+            ) from error
+    columns = columns_of(values, scenario.dimensions, "estimands").items()
+    return replace(scenario, estimands=tuple((name, float(each[0])) for name, each in columns if not np.isnan(each[0])))
 
 
 def _warn_of_weights(spec: Spec) -> None:
@@ -227,6 +133,6 @@ def _warn_of_weights(spec: Spec) -> None:
     for estimator in spec.estimators:
         given = dict(estimator.arguments)
         undeclared = given.get("weights") is not None and given.get("weight_type") is None
-        if undeclared and (spec.coverage or given.get("q") == "auto"):
-            harmed = "intervals" if spec.coverage else "choice of q"
-            check_scale(np.asarray(given["weights"]), f"the {harmed} of estimator {estimator.name!r} would be wrong")
+        if undeclared and (spec.coverage or given.get("q") == "auto" or estimator.null):
+            harmed = "p-values" if estimator.null else "intervals" if spec.coverage else "choice of q"
+            check_scale(np.asarray(given["weights"]), f"the {harmed} of {estimator.label} would be wrong")

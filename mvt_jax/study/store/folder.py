@@ -2,61 +2,99 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import os
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from mvt_jax.extras import require
 from mvt_jax.study.engine.blocks import Block, BlockResult
+from mvt_jax.study.engine.scheduling import blocks_of
+from mvt_jax.study.measures.estimates import Estimates, Raised
 from mvt_jax.study.measures.moments import Moments
 from mvt_jax.study.measures.performance import MomentTable, with_higher_moments
-from mvt_jax.study.spec.design import Spec
-from mvt_jax.study.store.manifest import FolderError, next_manifest
-from mvt_jax.study.store.tables import estimates_table
+from mvt_jax.study.spec.quantities import subject
+from mvt_jax.study.store.manifest import FolderError
+from mvt_jax.study.store.tables import LABELS, estimates_in, estimates_table
+
+Record = dict[str, Any]  # what a block's JSON file holds
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def _flush(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_whole(path: Path, content: bytes, durable: bool = False) -> None:
+    """After a power cut, a durable file is the old one or the new one. Another may be empty."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         partial.write_bytes(content)
+        if durable:
+            _flush(partial, os.O_RDWR)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    if durable:
+        with suppress(OSError):  # Windows and some network file systems cannot flush a folder
+            _flush(path.parent, os.O_RDONLY)
 
 
 def _checksum(content: Any) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def design_checksum(design: Mapping[str, Any]) -> str:
+    return _checksum(json.dumps(design, sort_keys=True).encode())
+
+
 class Folder:
-    """The store of blocks on disk."""
+    """The store of blocks on disk. A block that was written before an estimator was added is unfinished."""
 
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         self.path, self.manifest = path, manifest
         # A block copied from another study must not pass for one of ours.
-        self._study = _checksum(json.dumps(manifest["design"], sort_keys=True).encode())
+        self._study, present = design_checksum(manifest["design"]), manifest["design"]["estimators"]
+        held = {each["checksum"]: each["estimators"] for each in manifest["earlier_designs"]} | {self._study: present}
+        self._held = {study: {each["name"] for each in listed if each in present} for study, listed in held.items()}
 
     def write_manifest(self) -> None:
-        write_whole(self.path / "manifest.json", json.dumps(self.manifest, indent=1, allow_nan=False).encode())
+        """It alone cannot be made again, so it alone is flushed to the disk."""
+        content = json.dumps(self.manifest, indent=1, allow_nan=False).encode()
+        write_whole(self.path / "manifest.json", content, durable=True)
 
     def _file(self, folder: str, block: Block, suffix: str) -> Path:
         return self.path / folder / f"{block.scenario:04d}-{block.first:010d}{suffix}"
 
-    def _record(self, block: Block) -> dict[str, Any] | None:
+    def _record(self, block: Block) -> Record | None:
+        """Of this design or an earlier one."""
         try:
             stored = json.loads(self._file("blocks", block, ".json").read_bytes())
             record = stored["record"]
             whole = stored["sha256"] == _checksum(json.dumps(record).encode())
-            return record if whole and record["study"] == self._study and record["block"] == list(block) else None
+            return record if whole and record["study"] in self._held and record["block"] == list(block) else None
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
 
-    def _parquet(self, block: Block) -> bytes | None:
-        record, file = self._record(block), self._file("estimates", block, ".parquet")
-        content = file.read_bytes() if record and file.exists() else b""
-        return content if record and _checksum(content) == record["estimates_sha256"] else None
+    def _finished_record(self, block: Block) -> Record:
+        if (record := self._record(block)) is None or record["study"] != self._study:
+            raise self._damaged(block)
+        return record
+
+    def _parquet(self, block: Block, record: Record) -> bytes | None:
+        file = self._file("estimates", block, ".parquet")
+        content = file.read_bytes() if file.exists() else b""
+        return content if _checksum(content) == record["estimates_sha256"] else None
+
+    def _table(self, block: Block, record: Record) -> Any:
+        if (content := self._parquet(block, record)) is None:
+            raise self._damaged(block)
+        return require("pyarrow.parquet", "study").read_table(require("pyarrow", "study").BufferReader(content))
 
     def _damaged(self, block: Block) -> FolderError:
         return FolderError(
@@ -65,7 +103,9 @@ class Folder:
         )
 
     def has(self, block: Block) -> bool:
-        return (self._parquet if self.manifest["design"]["keep_estimates"] else self._record)(block) is not None
+        if (record := self._record(block)) is None or record["study"] != self._study:
+            return False
+        return not self.manifest["design"]["keep_estimates"] or self._parquet(block, record) is not None
 
     def put(self, result: BlockResult) -> None:
         """The record goes last, so a block counts only once all of it is there."""
@@ -76,10 +116,8 @@ class Folder:
         if result.estimates is not None:
             sink = require("pyarrow", "study").BufferOutputStream()
             table = estimates_table(self.manifest["design"], result)
-            labels = [
-                name for name in table.column_names if table[name].type != table["df"].type and name != "replicate"
-            ]
-            require("pyarrow.parquet", "study").write_table(table, sink, use_dictionary=labels)
+            repeated = [name for name in LABELS if name != "replicate"]
+            require("pyarrow.parquet", "study").write_table(table, sink, use_dictionary=repeated)
             content = sink.getvalue()
             digest = _checksum(content)
             write_whole(self._file("estimates", block, ".parquet"), content)
@@ -89,43 +127,61 @@ class Folder:
             "estimates_sha256": digest,
             "moments": [[*key, each.size, each.mean, each.squares] for key, each in result.moments.items()],
             "higher_moments": [[each.cubes, each.fourths] for each in result.moments.values()],
+            "columns": {name: list(each.columns) for name, each in (result.estimates or {}).items()},
+            "first_raised": result.first_raised,
         }
         stored = {"sha256": _checksum(json.dumps(record).encode()), "record": record}
         write_whole(self._file("blocks", block, ".json"), json.dumps(stored).encode())
 
     def moments(self, block: Block) -> MomentTable:
-        if (record := self._record(block)) is None:
-            raise self._damaged(block)
+        record = self._finished_record(block)
         rows = zip_longest(record["moments"], record.get("higher_moments", []), fillvalue=())
         moments = {tuple(row[:3]): Moments(*row[3:], *higher) for row, higher in rows}
         if "higher_moments" not in record:
             with suppress(FolderError):  # with no estimates to work from, they stay NaN
-                return with_higher_moments(moments, self.estimates(block))
+                return with_higher_moments(moments, self._table(block, record))
         return moments
 
+    def first_raised(self, block: Block) -> dict[str, Raised]:
+        return _first_raised(self._finished_record(block))
+
     def estimates(self, block: Block) -> Any:
-        if (content := self._parquet(block)) is None:
+        return self._table(block, self._finished_record(block))
+
+    def reusable(self, block: Block) -> Collection[str]:
+        record = self._record(block)
+        return self._held[record["study"]] if record and self._parquet(block, record) else ()
+
+    def reused(self, block: Block, names: Collection[str]) -> dict[str, Estimates]:
+        if (record := self._record(block)) is None:
             raise self._damaged(block)
-        return require("pyarrow.parquet", "study").read_table(require("pyarrow", "study").BufferReader(content))
+        table, raised = self._table(block, record), _first_raised(record)
+        return {
+            name: estimates_in(table, name, _columns(record, table, name))._replace(first_raised=raised.get(name))
+            for name in names
+        }
+
+    def settled_estimators(self) -> set[str]:
+        """Those that every stored block holds, and that succeeded on some replicate."""
+        manifest, held, succeeded = self.manifest, set(self._held[self._study]), set()
+        for scenario in range(len(manifest["design"]["scenarios"])):
+            blocks = blocks_of(scenario, manifest["replicates"], manifest["block_size"])
+            for record in filter(None, map(self._record, blocks)):
+                held &= self._held[record["study"]]
+                succeeded |= {
+                    name for name, quantity, _, size, *_ in record["moments"] if size and quantity != "status"
+                }
+        return held & succeeded
 
 
-@contextmanager
-def opened_for_run(path: Path, spec: Spec, source: Mapping[str, Any]) -> Iterator[Folder]:
-    """Lock the folder, and start or continue the study in it. A refusal changes nothing."""
-    filelock = require("filelock", "study")
-    if path.exists() and not path.is_dir():
-        raise FolderError(f"{path} is a file, and a study needs a folder")
-    path.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise FolderError(f"another run is using {path}; wait for it to end, or use another folder") from None
-    try:
-        folder = Folder(path, next_manifest(path, spec, source))
-        folder.write_manifest()
-        for name in ("blocks", "estimates")[: 1 + spec.keep_estimates]:
-            (path / name).mkdir(exist_ok=True)
-        yield folder
-    finally:
-        lock.release()
+def _first_raised(record: Record) -> dict[str, Raised]:
+    return {name: Raised(*each) for name, each in record.get("first_raised", {}).items()}
+
+
+def _columns(record: Record, table: Any, estimator: str) -> list[str]:
+    """Those that an estimator returned. Before format 3 that was all of them, but for the limits."""
+    if "columns" in record:
+        return record["columns"][estimator]
+    names = [name for name in table.column_names if name not in LABELS]
+    with_limits = any(row[0] == estimator and row[2] == "coverage" for row in record["moments"])
+    return [name for name in names if with_limits or subject(name, names) == name]

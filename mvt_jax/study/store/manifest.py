@@ -1,19 +1,16 @@
 """What a folder's manifest.json holds, and whether a spec may go on in that folder."""
 
 import json
-import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from mvt_jax.selection.choose_q import RULE
-from mvt_jax.study.engine.versions import versions
-from mvt_jax.study.spec.design import Spec, plain_data
+from mvt_jax.study.spec.design import FORMAT_VERSION, Conventions, Spec
 
-FORMAT_VERSION = 2
 _KEYS = ("format_version", "replicates", "block_size", "auto_rule", "versions", "worker_versions", "spec", "design")
 _IMPLIED_IN_FORMAT_1 = {"auto_rule": 1, "worker_versions": []}
-_OUTPUTS = ("blocks", "estimates", "summary.csv", "report.html")
+_IMPLIED_IN_FORMAT_2: dict[str, Any] = {"df_interval": "log", "earlier_designs": [], "outlier_fractions": None}
 
 
 class FolderError(RuntimeError):
@@ -22,7 +19,7 @@ class FolderError(RuntimeError):
     Example:
         >>> mvt.study.load("no-such-folder")
         Traceback (most recent call last):
-        mvt_jax.study.manifest.FolderError: no-such-folder holds no study: it has no manifest.json
+        mvt_jax.study.store.manifest.FolderError: no-such-folder holds no study: it has no manifest.json
     """
 
 
@@ -33,7 +30,9 @@ def read_manifest(path: Path) -> dict[str, Any]:
             raise FolderError(f"{path} has format version {manifest['format_version']}; upgrade mvt_jax to open it")
         if manifest["format_version"] == 1:
             manifest = _IMPLIED_IN_FORMAT_1 | manifest
-        return {key: manifest[key] for key in _KEYS}
+        if manifest["format_version"] <= 2:
+            manifest = _IMPLIED_IN_FORMAT_2 | manifest
+        return {key: manifest[key] for key in (*_KEYS, *_IMPLIED_IN_FORMAT_2)}
     except (FileNotFoundError, NotADirectoryError):
         raise FolderError(f"{path} holds no study: it has no manifest.json") from None
     except (ValueError, KeyError, TypeError):
@@ -42,54 +41,37 @@ def read_manifest(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def next_manifest(path: Path, spec: Spec, source: Mapping[str, Any]) -> dict[str, Any]:
-    """The manifest for a run of `spec`. A folder keeps the format, block size and rule that it began with."""
-    design = spec.describe()
-    if (path / "manifest.json").exists():
-        manifest = read_manifest(path)
-        _check_continuation(path, manifest, design, spec.replicates)
-    elif taken := [name for name in _OUTPUTS if (path / name).exists()]:
-        raise FolderError(f"{path} already has {taken[0]} but no manifest.json; use an empty folder")
-    else:
-        manifest = dict.fromkeys(_KEYS) | {"format_version": FORMAT_VERSION, "versions": [], "worker_versions": []}
-        manifest |= {"block_size": spec.block_size, "auto_rule": spec.auto_rule}
-    if notice := earlier_rule_notice(manifest["auto_rule"], design):
-        logging.getLogger("mvt_jax").warning(f"{path}: {notice}")
-    if (current := versions("pyarrow")) not in manifest["versions"]:
-        manifest["versions"] = [*manifest["versions"], current]
-    return manifest | {"replicates": spec.replicates, "spec": plain_data(source), "design": design}
+def new_manifest(spec: Spec) -> dict[str, Any]:
+    """All but the spec as it was given, and the versions."""
+    return {
+        **spec.conventions._asdict(),
+        "replicates": spec.replicates,
+        "block_size": spec.block_size,
+        "versions": [],
+        "worker_versions": [],
+        "design": spec.describe(),
+        "earlier_designs": [],
+        "outlier_fractions": [each.outliers and each.outliers.fraction for each in spec.scenarios],
+    }
 
 
-def earlier_rule_notice(rule: int, design: Mapping[str, Any]) -> str | None:
-    """A user's function may call `fit` with `q="auto"` too."""
-    if rule == RULE or not any(each.get("q") == "auto" or each["function"] for each in design["estimators"]):
-        return None
-    return (
-        f'This study began under rule {rule} for q="auto" and keeps to it, so that its summary does not mix two rules. '
-        f"Use a new folder for rule {RULE}, which also resists a cluster of outliers."
-    )
+def conventions_of(manifest: Mapping[str, Any]) -> Conventions:
+    return Conventions(*(manifest[key] for key in Conventions._fields))
 
 
-def _check_continuation(path: Path, earlier: Mapping[str, Any], design: Mapping[str, Any], replicates: int) -> None:
-    if difference := _first_difference(earlier["design"], design, ""):
-        raise FolderError(f"{path} holds a different study: {difference}. Use another folder.")
-    if earlier["replicates"] > replicates:
-        raise FolderError(
-            f"{path} holds this study with {earlier['replicates']:,} replicates; ask for that many or more"
+def convention_notices(manifest: Mapping[str, Any]) -> Iterator[str]:
+    """Where a folder keeps to an earlier release's ways, and that can change its numbers."""
+    design, rule = manifest["design"], manifest["auto_rule"]
+    # A user's function may call `fit` with `q="auto"` too.
+    if rule != RULE and any(
+        each.get("q") == "auto" or each["function"] or "host_function" in each for each in design["estimators"]
+    ):
+        yield (
+            f'This study began under rule {rule} for q="auto" and keeps to it, so that its summary does not mix two '
+            f"rules. Use a new folder for rule {RULE}, which also resists a cluster of outliers."
         )
-    if earlier["auto_rule"] not in range(1, RULE + 1):
-        raise FolderError(f'{path} uses rule {earlier["auto_rule"]!r} for q="auto"; upgrade mvt_jax to go on with it')
-
-
-def _first_difference(old: Any, new: Any, where: str) -> str | None:
-    if old == new:
-        return None
-    if isinstance(old, dict) and isinstance(new, dict):
-        pairs = [(old.get(key), new.get(key), f"{where}.{key}".lstrip(".")) for key in {**old, **new}]
-    elif isinstance(old, list) and isinstance(new, list):
-        if len(old) != len(new):
-            return f"it has {len(old)} {where}, and this spec has {len(new)}"
-        pairs = [(*pair, f"{where}[{k}]") for k, pair in enumerate(zip(old, new, strict=True))]
-    else:
-        return f"{where} is {old!r} there and {new!r} in this spec"
-    return next(filter(None, (_first_difference(*pair) for pair in pairs)), None)
+    if design["coverage"] and manifest["df_interval"] == "log":
+        yield (
+            "This study began with intervals for df that never reach infinity and keeps to them, so that its coverage "
+            "of df does not mix two kinds. Use a new folder for intervals whose upper limit may be infinite."
+        )

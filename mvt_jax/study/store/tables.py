@@ -8,38 +8,44 @@ from typing import Any
 import numpy as np
 
 from mvt_jax.extras import require
-from mvt_jax.results import parameter_columns
-from mvt_jax.solvers.status import Status
 from mvt_jax.study.engine.blocks import BlockResult
+from mvt_jax.study.measures.estimates import RAISED, STATUS_NAMES, Estimates
+
+LABELS = ("scenario", "replicate", "estimator", "status", "n_iter")  # the columns that hold no estimate
 
 
 def estimates_table(design: Mapping[str, Any], result: BlockResult) -> Any:
-    """A row for each estimator and replicate, failures included."""
+    """A row for each estimator and replicate, failures included, with NaN for what an estimator does not return."""
     arrow, block, estimates = require("pyarrow", "study"), result.block, result.estimates
     assert estimates is not None
-    parts = []
-    for each in estimates:
-        values = {"q": each.q, **parameter_columns(each.params)}
-        if design["coverage"]:
-            missing = type(each.params)(*(np.full(part.shape, np.nan) for part in each.params))
-            for side, limit in zip(("low", "high"), each.limits or (missing, missing), strict=True):
-                values |= {f"{name}_{side}": column for name, column in parameter_columns(limit).items()}
-        parts.append(values)
+    parts, absent = list(estimates.values()), np.full(block.size, np.nan)
+    names = dict.fromkeys(["q", *(name for part in parts for name in part.columns)])
+    statuses = STATUS_NAMES[: RAISED + any("host_function" in each for each in design["estimators"])]
 
-    def labelled(codes: np.ndarray, labels: list[str]) -> Any:
-        return arrow.DictionaryArray.from_arrays(codes.astype(np.int8), labels)
+    def labelled(codes: np.ndarray, labels: Iterable[str]) -> Any:
+        return arrow.DictionaryArray.from_arrays(codes.astype(np.int8), list(labels))
 
-    names = [estimator["name"] for estimator in design["estimators"]]
+    def column(name: str) -> np.ndarray:
+        return np.concatenate([part.columns.get(name, absent) for part in parts], dtype=design["dtype"])
+
     return arrow.table(
         {
-            "scenario": np.full(block.size * len(names), block.scenario, np.int32),
-            "replicate": np.tile(np.arange(block.first, block.first + block.size, dtype=np.int64), len(names)),
-            "estimator": labelled(np.repeat(np.arange(len(names)), block.size), names),
-            "status": labelled(np.concatenate([each.status for each in estimates]), [status.name for status in Status]),
-            "n_iter": np.concatenate([each.n_iter for each in estimates], dtype=np.int32),
-            **{name: np.concatenate([part[name] for part in parts], dtype=design["dtype"]) for name in parts[0]},
+            "scenario": np.full(block.size * len(parts), block.scenario, np.int32),
+            "replicate": np.tile(np.arange(block.first, block.first + block.size, dtype=np.int64), len(parts)),
+            "estimator": labelled(np.repeat(np.arange(len(parts)), block.size), estimates),
+            "status": labelled(np.concatenate([part.status for part in parts]), statuses),
+            "n_iter": np.concatenate([part.n_iter for part in parts], dtype=np.int32),
+            **{name: column(name) for name in names},
         }
     )
+
+
+def estimates_in(table: Any, estimator: str, columns: Iterable[str]) -> Estimates:
+    """One estimator's part of a block's table."""
+    own = table.filter(table["estimator"].to_numpy() == estimator)
+    status = own["status"].combine_chunks()
+    codes = np.array([STATUS_NAMES.index(name) for name in status.dictionary.to_pylist()])[status.indices.to_numpy()]
+    return Estimates({name: own[name].to_numpy() for name in columns}, codes, own["n_iter"].to_numpy())
 
 
 def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:

@@ -34,7 +34,7 @@ def wait_until(condition):
 
 def recipe(words):
     """The shell block of the manual that holds these words."""
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "studies.md").read_text(encoding="utf-8"), re.DOTALL)
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "clusters.md").read_text(encoding="utf-8"), re.DOTALL)
     (block,) = [block for block in blocks if words in block]
     return block
 

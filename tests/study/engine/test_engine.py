@@ -1,7 +1,10 @@
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import mvt_jax as mvt
 from mvt_jax.study import paper
@@ -39,6 +42,10 @@ def test_measures_equal_a_direct_computation_from_the_estimates():
     check_mean("df", "mse_difference", ((used.df - 3) ** 2 - (reference.df - 3) ** 2).dropna())
     covered = ((used.df_low < 3) & (used.df_high > 3)).mean()
     check("df", "coverage", covered, np.sqrt(covered * (1 - covered) / len(used)))
+    errors = (used.loc_2_high - used.loc_2_low) / (2 * stats.norm.ppf(0.95))
+    check_mean("loc_2", "mean_se", errors)
+    ratios = np.linalg.eigvalsh(scatter / np.sqrt(np.linalg.det(scatter))[:, None, None])
+    check_mean("shape_distance", "mean", np.linalg.norm(np.log(ratios), axis=1))
     failed = 150 - len(used)
     check("status", "MAX_ITER", failed, np.sqrt(failed * len(used) / 150), 150)
 
@@ -59,7 +66,7 @@ def test_the_one_program_block_of_an_accelerator_gives_the_same_estimates():
     block = blocks.Block(1, 128, 22)
     spec = blocks.narrowed(checked_spec(small_spec(estimators=[{"name": "MLq", "q": 0.88}])), block)
     staged, whole = (blocks.run_block(spec, block, as_one_program=choice).estimates for choice in (False, True))
-    np.testing.assert_allclose(whole[0].params.scatter, staged[0].params.scatter, rtol=1e-9)
+    np.testing.assert_allclose(whole["MLq"].columns["scatter_12"], staged["MLq"].columns["scatter_12"], rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -109,7 +116,8 @@ def test_an_accelerator_compiles_once_for_all_scenarios_of_one_shape(compilation
     assert (len(compiled), compilations) == (1, [])
     for block, result in zip(every, whole, strict=True):
         staged = blocks.run_block(blocks.narrowed(spec, block), block)
-        np.testing.assert_allclose(result.estimates[0].params.loc, staged.estimates[0].params.loc, atol=1e-6)
+        got, want = (each.estimates["whole rows"].columns["loc_1"] for each in (result, staged))
+        np.testing.assert_allclose(got, want, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -134,7 +142,7 @@ def test_a_robust_start_and_relative_weights_reach_fit_and_no_warning_leaves_a_b
 
 
 def test_an_error_in_a_block_keeps_its_type_and_names_the_block(monkeypatch):
-    monkeypatch.setattr(scheduling, "run_block", lambda *_: 1 / 0)
+    monkeypatch.setattr(scheduling, "run_block", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError) as caught:
         mvt.study.run(small_spec(outliers=None, replicates=9))
     assert caught.value.__notes__ == ["Raised in replicates 0 to 8 of scenario 0"]
@@ -163,3 +171,72 @@ def test_a_study_runs_cold_under_strict_modes_and_a_mesh(scope, monkeypatch):
     spec = small_spec(outliers=None, coverage=True, estimators=[{"name": "ML"}])
     want = mvt.study.run(spec).estimates().df_low.mean(), mvt.study.replicate_data(spec, 0, 1).sum()
     assert got == pytest.approx(want, rel=1e-9)
+
+
+@pytest.mark.parametrize("error", [ValueError, RuntimeError])
+def test_a_block_halves_until_it_fits_and_gives_the_same_summary(error, monkeypatch):
+    spec, simulate, sizes = small_spec(outliers=None, block_size=256), blocks.simulate, []
+
+    def within(most):
+        def limited(spec, block, size, *others):
+            sizes.append(size)
+            if size > most:
+                raise error("RESOURCE_EXHAUSTED: Out of memory allocating 1 byte")
+            return simulate(spec, block, size, *others)
+
+        monkeypatch.setattr(blocks, "simulate", limited)
+
+    want = mvt.study.run(small_spec(outliers=None))
+    within(64)
+    assert_same_summary(mvt.study.run(spec), want)
+    assert sizes == [256, 128, 64, 64, 64]
+    within(0)
+    with pytest.raises(MemoryError, match="even one replicate"):
+        mvt.study.run(spec)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_a_block_halves_after_a_real_failed_allocation():
+    code = """
+        import resource, signal, jax.numpy as jnp, psutil
+        import mvt_jax as mvt
+        from mvt_jax.study.engine import blocks
+        from mvt_jax.study.preflight import checked_spec
+        from tests.helpers import small_spec
+        signal.alarm(200)
+
+        def greedy(x):  # holds 8 MB for each dataset
+            return {"last": jnp.cumsum(jnp.tile(x[:, 0], 5000))[jnp.argmax(x[:, 0])]}
+
+        estimators = [{"name": "greedy", "function": greedy}]
+        spec = checked_spec(small_spec(outliers=None, estimators=estimators, replicates=128, block_size=128))
+        work, sizes = blocks._as_one_program, []
+        blocks._as_one_program = lambda *arguments: sizes.append(arguments[-1]) or work(*arguments)
+        mvt.study.run(small_spec())
+        resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 900 * 2**20, -1))
+        last = blocks.run_block(spec, blocks.Block(0, 0, 128), as_one_program=True).estimates["greedy"].columns["last"]
+        x = mvt.study.replicate_data(small_spec(), 0, 127)[:, 0]
+        print(sizes[0], sizes[-1] < 128, abs(last[127] - x.cumsum()[x.argmax()]) < 1e-9)
+    """
+    assert run_python(code).split() == ["128", "True", "True"]
+
+
+@pytest.mark.slow
+def test_a_users_function_and_generator_that_call_lapack_do_not_hang():
+    code = """
+        import signal, jax, jax.numpy as jnp
+        import mvt_jax as mvt
+        signal.alarm(200)
+
+        def generator(key, n, truth):
+            z = jax.random.normal(key, (n, 30))
+            return z @ jnp.linalg.cholesky(z.T @ z)
+
+        def own(x):
+            return {"largest": jnp.linalg.eigvalsh(jnp.linalg.inv(x.T @ x))[-1]}
+
+        spec = {"replicates": 2048, "block_size": 128, "data": {"p": 30, "n": 40, "generator": generator}}
+        print(mvt.study.run(spec | {"estimators": [{"name": "own", "function": own}]}).estimates().largest.count())
+    """
+    assert run_python(code) == "2048\n"

@@ -8,6 +8,7 @@ import mvt_jax as mvt
 from mvt_jax.cli import main
 from mvt_jax.study.preflight import checked_spec
 from mvt_jax.study.running import read_source
+from mvt_jax.study.spec.parsing import parse
 from tests.helpers import ROOT, small_spec
 
 TEXT = (ROOT / "examples" / "outliers.toml").read_text().replace('"MLq"', '"MLq é"')
@@ -39,7 +40,24 @@ def test_the_same_spec_saved_another_way(content, tmp_path):
         ("[[1, 0], [0, 1]]", "[[1, 2], [2, 1]]", "data.scatter must be positive definite"),
         ("[[1, 0], [0, 1]]", "[1, 1]", "2 rows of 2 numbers"),
         ("q = 0.88", "q = 88", "'MLq é': q must be in (0, 1]"),
-        ("q = 0.88", "q = [0.8, 0.9]", "add an estimator for each"),
+        ("q = 0.88", "df = [3, 4]", "add an estimator for each"),
+        ("q = 0.88", "q = [0.8, 0.8]", "two estimators are named 'MLq é, q = 0.8'"),
+        ("df = 3", 'df = "4"', "mvt-jax: data.df must be a number"),
+        ("df = 3", "df = 3\ncorrelation = 0.5", "both scatter and correlation"),
+        ("scatter = [[1, 0], [0, 1]]", "correlation = -1", "data.correlation must lie between -1 and 1"),
+        ("df = 3", "df = 3\np = [2, 3]", "data.scatter must be 3 rows"),
+        ("df = 3", "df = 3\ncov = 1", "data.cov is for data from a generator"),
+        ("df = 3", "df = 3\ndesign = 2", "needs the key 'coef'"),
+        ("loc = [2, 1]", "coef = [0, 1]\ndesign = 2", "data.coef must have 3 entries"),
+        ("loc = [2, 1]", "coef = [0, 1]\ndesign = [1, 2, 3]", "data.n is 50, but data.design has 3 rows"),
+        ("low = 35", "low = 35\nleverage = 3", "outliers.leverage is for a regression"),
+        ("low = 35", 'low = 35\nreplace = "yes"', "outliers.replace must be true or false"),
+        ("count = [0, 5]", "count = 60\nreplace = true", "outliers.count must be a whole number from 0 to 50"),
+        ("q = 0.88", 'host_function = "MCD"', '"moments" or "MinCovDet"'),
+        ("seed = 1", 'tests = [{ name = "t", null = { coef = 0 } }]', "unknown key 'coef' in tests[0].null"),
+        ("seed = 1", 'tests = [{ name = "t", null = { loc = [1, 2, 3] } }]', "test 't': loc must have shape"),
+        ("seed = 1", 'tests = [{ name = "t", null = { df = inf }, q = 2 }]', "test 't': q must be in (0, 1]"),
+        ("seed = 1", "alpha = 5", "alpha must be a level"),
         ("q = 0.88", "loc = [1, 2, 3]", "loc must have shape"),
         ("q = 0.88", 'function = "os.getcwd"', "must be a Python function"),
         ("q = 0.88", 'init = "robuts"', 'init must be "robust", or a table'),
@@ -68,11 +86,55 @@ def test_a_wrong_spec_gets_its_cause_and_nothing_is_written(old, new, message, t
 
 @pytest.mark.parametrize(
     ("name", "fits"),
-    [("outliers", "800,000"), ("coverage", "24,000"), ("contamination", "160,000"), ("missing", "36,000")],
+    [
+        ("outliers", "800,000"),
+        ("coverage", "24,000"),
+        ("contamination", "160,000"),
+        ("missing", "36,000"),
+        ("rivals", "4,000"),
+        ("normal_tails", "8,000"),
+        ("regression", "40,000"),
+    ],
 )
 def test_dry_run_of_each_example(name, fits, capsys):
     assert main(["study", str(ROOT / "examples" / f"{name}.toml"), "--dry-run"]) == 0
     assert f"{fits} fits, and about" in capsys.readouterr().out
+
+
+def test_an_error_names_the_key_where_the_file_has_it():
+    cases = [{"name": "a"}, {"name": "b", "df": -1}]
+    for data, key in [({"df": "4"}, "data.df"), ({"df": 4}, r"data.cases\[1\].df"), ({"df": 4, "p": 0}, "data.p")]:
+        with pytest.raises(mvt.study.SpecError, match=f"^{key} must"):
+            checked_spec(small_spec(data={"cases": cases, "p": 2, "n": 200, **data}))
+
+
+def test_a_dry_run_prints_every_value_that_was_read(tmp_path, capsys):
+    (tmp_path / "spec.toml").write_text("""
+        replicates = 10
+        alpha = 0.01
+        data = { coef = [1.25, -2], design = [0, 1, 2, 3.5, 7], df = [4, inf], scatter = 0.123456, missing = 0.2 }
+        outliers = { count = 1, point = 50, leverage = 4, replace = true }
+        estimators = [{ name = "own", q = [1, 0.85], max_iter = 17 }]
+    """)
+    assert main(["study", str(tmp_path / "spec.toml"), "--dry-run"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    for words in (
+        "design of [[0], [1], [2], [3.5], [7]]; coef = [1.25, -2]; t errors; scatter = 0.123456; df = 4 or inf; n = 5",
+        "missing with the chance 0.2",
+        "1 row replaced, with errors at the point 50; x1 is moved by 4 standard deviations",
+        "own, q = 0.85: regress with q = 0.85, max_iter = 17, nan_policy = marginalize",
+        "alpha = 0.01",
+    ):
+        assert words in printed
+
+
+def test_p_and_correlation_are_axes_that_give_the_data_of_the_matrices_written_out():
+    spec = small_spec(data={"p": [2, 3], "correlation": [0, 0.5], "df": 3, "n": 200}, outliers=None)
+    scenarios = parse(spec).scenarios
+    assert [dict(each.axes) for each in scenarios] == [{"p": p, "correlation": r} for p in (2, 3) for r in (0, 0.5)]
+    assert scenarios[3].truth[:2] == ((0, 0, 0), ((1, 0.5, 0.5), (0.5, 1, 0.5), (0.5, 0.5, 1)))
+    written = spec | {"data": {"loc": [0, 0], "scatter": [[1, 0.5], [0.5, 1]], "df": 3, "n": 200}}
+    np.testing.assert_array_equal(mvt.study.replicate_data(spec, 1, 7), mvt.study.replicate_data(written, 0, 7))
 
 
 def test_each_kind_of_outlier_is_added_to_the_same_clean_rows():

@@ -1,4 +1,4 @@
-"""Folders written by mvt_jax 0.1.0, in format 1."""
+"""Folders written by mvt_jax 0.1.0 in format 1, and by 0.2.0 in format 2."""
 
 import json
 import shutil
@@ -65,6 +65,42 @@ def test_without_its_estimates_only_the_error_of_the_empirical_se_is_unknown(tmp
     pd.testing.assert_series_equal(summary.mcse, written.mcse.where(written.measure != "empirical_se"))
 
 
+def assert_as_the_second_release_gave(estimates):
+    want = pd.read_csv(DATA / "study_v2_extended.csv")
+    got = estimates.query("replicate >= 8 and estimator != 'new'").astype({"estimator": want.estimator.dtype})
+    pd.testing.assert_frame_equal(got[list(want)].reset_index(drop=True), want, rtol=1e-5, check_dtype=False)
+
+
+def test_a_folder_of_format_2_opens_whole_and_extends_with_its_own_intervals(tmp_path, caplog):
+    folder, source = copied("study_v2", tmp_path)
+    stored, written = mvt.study.load(folder), pd.read_csv(folder / "summary.csv")
+    assert list(stored.summary) == list(written)
+    pd.testing.assert_frame_equal(stored.summary.iloc[:, -8:], written.iloc[:, -8:])
+    assert stored.table("df", "coverage").index.names == ["df", "outliers"]
+
+    extended = mvt.study.run(source | {"replicates": 16}, folder)
+    assert_as_the_second_release_gave(extended.estimates())
+    assert extended.summary.measure.tolist() == written.measure.tolist()
+    assert manifest_of(folder)["format_version"] == 2
+    for text in (caplog.text, (folder / "report.html").read_text(encoding="utf-8")):
+        assert "intervals for df that never reach infinity" in text
+
+
+@pytest.mark.parametrize("name", ["study_v1", "study_v2"])
+def test_an_estimator_can_be_added_to_an_old_folder(name, tmp_path):
+    folder, source = copied(name, tmp_path)
+    before = mvt.study.load(folder).estimates()
+    source["estimators"].append({"name": "new", "q": 0.8})
+    added, fresh = mvt.study.run(source, folder), mvt.study.run(source)
+    np.testing.assert_array_equal(added.estimates().query("estimator != 'new'").df, before.df)
+    for quantity in ("loc_1", "shape_distance"):
+        got, want = (each.table(quantity, "mean_difference") for each in (added, fresh))
+        pd.testing.assert_frame_equal(got, want, atol=1e-6)
+    assert (manifest_of(folder)["format_version"], manifest_of(folder)["df_interval"]) == (3, "log")
+    if name == "study_v2":
+        assert_as_the_second_release_gave(mvt.study.run(source | {"replicates": 16}, folder).estimates())
+
+
 def assert_as_the_first_release_gave(estimates):
     want = pd.read_csv(DATA / "study_v1_auto_extended.csv").drop(columns=["replicate", "status"])
     np.testing.assert_allclose(estimates[list(want)], want, rtol=1e-5)
@@ -90,9 +126,8 @@ def test_an_old_folder_keeps_its_rule_for_q_and_a_new_one_takes_the_present_rule
 
 @pytest.mark.slow
 def test_the_old_rule_reaches_the_program_of_an_accelerator():
-    spec = replace(
-        checked_spec(manifest_of(DATA / "study_v1_auto")["spec"] | {"replicates": 16}), block_size=16, auto_rule=1
-    )
+    spec = checked_spec(manifest_of(DATA / "study_v1_auto")["spec"] | {"replicates": 16, "block_size": 16})
+    spec = replace(spec, conventions=spec.conventions._replace(auto_rule=1))
     result = blocks.run_block(spec, blocks.Block(0, 0, 16), as_one_program=True)
     assert_as_the_first_release_gave(estimates_table(spec.describe(), result).to_pandas())
 

@@ -1,0 +1,85 @@
+"""The tables of one scenario in a study's report."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from html import escape
+from typing import Any
+
+from mvt_jax.study.measures.estimates import FAILURES, STATUS_NAMES
+from mvt_jax.study.output.charts import MEASURES, QUANTITIES, title_of
+from mvt_jax.study.output.rounding import rounded_to_error
+
+_MOST_ENTRIES = 20  # of one vector or matrix; beyond it, they are left to summary.csv
+
+Cells = Mapping[tuple[str, str, str], Any]  # a scenario's rows of the summary, by estimator, quantity and measure
+
+
+def _with_error(row: Any) -> str:
+    value, error = rounded_to_error(row.value, row.mcse) if row else ("", "")
+    return f"{value} <small>({error})</small>" if value and error else value
+
+
+def failures(count: float) -> str:
+    return f"<b class=failed>{count:,.0f}</b>" if count else "0"
+
+
+def _table(headings: list[str], rows: Iterable[tuple[str, list[str]] | str]) -> str:
+    """A row is a name with its cells, or a heading. Each cell carries its own heading for a narrow screen."""
+    headings = [escape(heading) for heading in headings]
+
+    def row(name: str, cells: list[str]) -> str:
+        pairs = zip(headings, cells, strict=True)
+        filled = (f'<td data-h="{heading}">{cell}</td>' if cell else "<td></td>" for heading, cell in pairs)
+        return f"<tr><th scope=row>{escape(name)}</th>{''.join(filled)}</tr>"
+
+    body = (
+        f"<tr><th colspan={len(headings) + 1}>{each}</th></tr>" if isinstance(each, str) else row(*each)
+        for each in rows
+    )
+    head = "".join(f"<th>{heading}</th>" for heading in ("Estimator", *headings))
+    return "\n".join([f"<div class=wide><table><thead><tr>{head}</tr></thead><tbody>", *body, "</table></div>"])
+
+
+def _count(cells: Cells, name: str, status: str) -> float:
+    return cells[name, "status", status].value if (name, "status", status) in cells else 0
+
+
+def leading_table(cells: Cells, names: list[str], leading: list[tuple[str, str]]) -> str:
+    present = [key for key in leading if any((name, *key) in cells for name in names)]
+
+    def row(name: str) -> tuple[str, list[str]]:
+        failed = sum(_count(cells, name, status) for status in FAILURES)
+        return name, [*(_with_error(cells.get((name, *key))) for key in present), failures(failed)]
+
+    return _table([*(title_of(*key) for key in present), "Failed fits"], map(row, names))
+
+
+def _quantities(cells: Cells) -> list[str]:
+    """Single numbers first, and then the entries of each array that is small enough."""
+    present = dict.fromkeys(quantity for _, quantity, _ in cells if quantity != "status")
+    groups: dict[str, list[str]] = {}
+    for quantity in present:
+        if quantity not in QUANTITIES:
+            groups.setdefault(quantity.partition("_")[0], []).append(quantity)
+    small = sorted(
+        (group for group in groups.values() if len(group) <= _MOST_ENTRIES), key=lambda group: len(group) > 1
+    )
+    return [*(quantity for quantity in QUANTITIES if quantity in present), *(each for group in small for each in group)]
+
+
+def detail_tables(cells: Cells, names: list[str]) -> Iterator[str]:
+    present = {measure for _, _, measure in cells}
+    measures = [measure for measure in MEASURES if measure in present]
+    rows: list[tuple[str, list[str]] | str] = []
+    for quantity in _quantities(cells):
+        means = {name: cells[name, quantity, "mean"] for name in names if (name, quantity, "mean") in cells}
+        truth = next(iter(means.values())).truth
+        truth = "" if math.isnan(truth) else f" <small>truth {truth:.4g}</small>"
+        rows.append(escape(QUANTITIES.get(quantity, quantity)) + truth)
+        for name, mean in means.items():
+            rows.append(
+                (name, [*(_with_error(cells.get((name, quantity, each))) for each in measures), f"{mean.used:,}"])
+            )
+    yield _table([*(MEASURES[measure] for measure in measures), "Used"], rows)
+    seen = [status for status in STATUS_NAMES if any(_count(cells, name, status) for name in names)]
+    yield _table(seen, ((name, [f"{_count(cells, name, status):,.0f}" for status in seen]) for name in names))

@@ -1,0 +1,23 @@
+"""The two rivals that a spec file can name. Both use the rows that have no missing cell."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from mvt_jax.extras import require
+
+
+def moments(x: Any) -> dict[str, Any]:
+    """The sample's mean and its unbiased covariance."""
+    whole = ~jnp.isnan(x).any(1, keepdims=True)
+    count = whole.sum().astype(x.dtype)
+    mean = jnp.where(whole, x, 0).sum(0) / count
+    centred = jnp.where(whole, x - mean, 0)
+    return {"loc": mean, "cov": jnp.matmul(centred.T, centred, precision="highest") / (count - 1)}
+
+
+def min_cov_det(x: np.ndarray) -> dict[str, Any]:
+    """The reweighted minimum covariance determinant, with scikit-learn's defaults."""
+    fitted = require("sklearn.covariance", "sklearn").MinCovDet(random_state=0).fit(x[~np.isnan(x).any(1)])
+    return {"loc": fitted.location_, "cov": fitted.covariance_}

@@ -1,0 +1,44 @@
+"""Open a folder for a run: lock it, and start or continue the study in it."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mvt_jax.study.engine.versions import versions
+from mvt_jax.study.spec.design import Spec
+from mvt_jax.study.spec.fingerprint import plain_data
+from mvt_jax.study.store.continuation import continued_manifest
+from mvt_jax.study.store.folder import Folder
+from mvt_jax.study.store.locking import locked
+from mvt_jax.study.store.manifest import FolderError, convention_notices, new_manifest, read_manifest
+
+_OUTPUTS = ("blocks", "estimates", "summary.csv", "report.html")
+
+
+@contextmanager
+def opened_for_run(path: Path, spec: Spec, source: Mapping[str, Any]) -> Iterator[Folder]:
+    """A refusal changes nothing, and the manifest is written only if it changes."""
+    if path.exists() and not path.is_dir():
+        raise FolderError(f"{path} is a file, and a study needs a folder")
+    path.mkdir(parents=True, exist_ok=True)
+    with locked(path):
+        earlier, manifest = None, new_manifest(spec)
+        if (path / "manifest.json").exists():
+            earlier = read_manifest(path)
+            manifest = continued_manifest(Folder(path, earlier), manifest)
+        elif taken := [name for name in _OUTPUTS if (path / name).exists()]:
+            raise FolderError(f"{path} already has {taken[0]} but no manifest.json; use an empty folder")
+        manifest["spec"] = plain_data(source)
+        if (current := versions("pyarrow")) not in manifest["versions"]:
+            manifest["versions"] = [*manifest["versions"], current]
+        for notice in convention_notices(manifest):
+            logging.getLogger("mvt_jax").warning(f"{path}: {notice}")
+
+        folder = Folder(path, manifest)
+        if manifest != earlier:
+            folder.write_manifest()
+        for name in ("blocks", "estimates")[: 1 + spec.keep_estimates]:
+            (path / name).mkdir(exist_ok=True)
+        yield folder
