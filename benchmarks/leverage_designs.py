@@ -59,8 +59,10 @@ def clean(datasets: int, seed: int = 0) -> Iterator[Sample]:
         series[:, day] += 0.9 * series[:, day - 1]
     lags = np.concatenate([series[:, 104 - lag : -lag] for lag in range(1, 5)], -1)
     yield Sample("Four lags of an autoregression", errors, lags, np.ones(200, bool))
+    yield sample("Four covariates", normal(24, 4), p=2)
     yield sample("A quartic in a lognormal", quartic(), p=2)
     yield sample("Cauchy covariates", rng.standard_cauchy((datasets, 50, 4)), p=2)
+    yield sample("Four covariates", normal(50, 4), p=5)
     yield sample("A quartic in a lognormal", quartic(), p=5)
     yield sample("Levels of two, three and five rows", _beside(normal(200, 1), _dummies((2, 3, 5), 200)), p=5)
 
@@ -109,6 +111,12 @@ def contaminated(datasets: int, share: float, seed: int = 0) -> Iterator[Sample]
     def shifted(y: np.ndarray, _: np.ndarray) -> None:
         y[:] = 8 + 0.5 * y
 
+    def point_mass(y: np.ndarray, _: np.ndarray) -> None:
+        y[:] = 10 + 0.1 * y
+
+    def either_side(y: np.ndarray, _: np.ndarray) -> None:
+        y[:] = 0.1 * y + np.resize([10, -10], y.shape[1])[:, None]
+
     yield sample("Scattered in y", 24, 1, 1, scattered)
     yield sample("Scattered in y", 50, 10, 1, scattered)
     yield sample("A tight cluster of high leverage", 24, 1, 1, cluster)
@@ -123,6 +131,8 @@ def contaminated(datasets: int, share: float, seed: int = 0) -> Iterator[Sample]
     yield sample("High leverage, and wrong in one response", 200, 4, 5, far_in_the_first)
     yield sample("A cluster in y", 200, 4, 2, shifted)
     yield sample("A cluster in y", 200, 4, 5, shifted)
+    yield sample("A tight cluster in y", 200, 4, 5, point_mass)
+    yield sample("Tight clusters on either side in y", 200, 4, 5, either_side)
 
 
 def fitted_error(coef: np.ndarray, sample: Sample) -> np.ndarray:

@@ -11,10 +11,12 @@ import numpy as np
 from mvt_jax.batching import dispatch
 from mvt_jax.batching.host import dataset_ranks
 from mvt_jax.batching.plan import batch_shape
+from mvt_jax.batching.rows.blocks import Data
+from mvt_jax.distribution.consistency import df_inflation
 from mvt_jax.equations.implicit import solve_differentiably
-from mvt_jax.inputs.tables.rows import extent
+from mvt_jax.inputs.tables.rows import extent, padded, stacked
 from mvt_jax.selection.contradictions import by_masking, by_the_tails, covariance_tables
-from mvt_jax.selection.design_gram import root_grams
+from mvt_jax.selection.regression_rule import REFERENCE_DF, standing_regressions
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.problem import SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.solvers.status import Status
@@ -22,6 +24,7 @@ from mvt_jax.xla.context import eagerly, is_traced, namespace
 
 # The last, extra step is too noisy to judge the tails by: it is there for clusters that mask the others.
 _GRID_STEPS = np.array([0, 1 / 3, 1 / 2, 2 / 3, 1, 3 / 2])
+_REFERENCE_STEP = 3  # a regression's last fit has this step's q, and a lower bound of its own on df
 
 RULE = 2  # rule 1 begins at the plain fit's starts, and compares 1 / df alone
 _rule = ContextVar("rule", default=RULE)
@@ -46,21 +49,27 @@ def q_grid(p: int, extended: bool = False) -> np.ndarray:
     return 1 - _GRID_STEPS[: None if extended else -1] * 1.5 / (p + 3)
 
 
+def _raised_bound(settings: Settings, df: Any) -> Any:
+    """A lower bound of `df`, as far as the caller's bounds leave room for it."""
+    xp = namespace(settings.df_low, settings.df_high, df)
+    raised = xp.minimum(df, settings.df_high / 2)
+    return xp.where(raised > settings.df_low, raised, settings.df_low).astype(settings.q.dtype)
+
+
 @np.errstate(all="ignore")  # failed fits hold NaN
-def chosen_step(path: Solution, df_low: Any, fixed_df: bool, root_gram: Any = None) -> Any:
-    """The position on the grid for each dataset, from consistent fits along the first axis."""
+def chosen_step(path: Solution, df_low: Any, fixed_df: bool, data: Data | None = None, holes: bool = False) -> Any:
+    """The position on the grid for each dataset, from consistent fits along the first axis. A regression has `data`."""
     xp, p, steps = namespace(path), path.scatter.shape[-1], len(path.df)
     converged = path.status <= Status.DF_AT_BOUND
     # On the lower bound no consistent df exists. ML has no bias to remove, so it stays a candidate.
-    usable = converged & (fixed_df | (path.df > df_low))
+    stands = [converged[0], *(converged & (fixed_df | (path.df > df_low)))[1:]]
     tables = covariance_tables(tuple(q_grid(p, extended=True)), p, fixed_df)
-    tests = [by_the_tails(path, tables, fixed_df)]
-    if steps == len(_GRID_STEPS):
-        tests.append(by_masking(path, tables, converged, root_gram))
-
-    stands = [converged[0], *usable[1:]]
-    for found in tests:
-        for (a, b), contradicted in found.items():
+    heavier_tails = by_the_tails(path, tables, fixed_df)
+    if data is not None:
+        stands = standing_regressions(path, xp.stack([*stands[:-1], converged[-1]]), heavier_tails, data, holes)
+    else:
+        usable, masked = list(stands), by_masking(path, tables, converged) if steps == len(_GRID_STEPS) else {}
+        for (a, b), contradicted in [*heavier_tails.items(), *masked.items()]:
             stands[a] = stands[a] & ~(usable[b] & contradicted)
     return xp.argmax(xp.stack(stands), axis=0)
 
@@ -70,31 +79,37 @@ def solve_choosing_q(
 ) -> tuple[Solution, Any]:
     """The fit at the chosen q, and that q. Where every q fails, they are those of ML."""
     axes = len(batch_shape((dataset, settings), (dataset_ranks(dataset), SETTINGS_RANKS)))
-    dtype = settings.q.dtype
-    grid = q_grid(extent(dataset.x)[1], extended=_rule.get() > 1).astype(dtype)
+    dtype, p, regression = settings.q.dtype, extent(dataset.x)[1], dataset.design is not None
+    grid = np.append(q_grid(p), q_grid(p)[_REFERENCE_STEP]) if regression else q_grid(p, extended=_rule.get() > 1)
+    grid, last = grid.astype(dtype), len(grid) - 1
     along = grid.reshape(-1, *[1] * axes)
-    path = dispatch.solve(
-        method, dataset, settings._replace(q=along, consistency_q=along), progress, solve_differentiably
-    )
+    candidates = settings._replace(q=along, consistency_q=along)
+    if regression:
+        least_df = np.where(np.arange(len(grid)) == last, REFERENCE_DF, 0).reshape(along.shape)
+        candidates = candidates._replace(df_low=_raised_bound(settings, least_df))
+    path = dispatch.solve(method, dataset, candidates, progress, solve_differentiably)
 
-    def pick() -> tuple[Solution, Any]:
+    def pick() -> tuple[Solution, Any, Any]:
         xp = namespace(path)
-        root_gram = None if dataset.design is None else root_grams(dataset, method.nan_policy, xp, dtype)
-        step = chosen_step(
-            jax.lax.stop_gradient(path) if is_traced(path) else path, settings.df_low, fixed_df, root_gram
-        )
+        data = Data(*stacked(dataset.x, dataset.weights), padded(dataset.design)) if regression else None
+        judged, data = jax.lax.stop_gradient((path, data)) if is_traced(path) else (path, data)
+        step = chosen_step(judged, settings.df_low, fixed_df, data, method.nan_policy == "marginalize")
 
         def at_step(leaf: Any) -> Any:
             return xp.take_along_axis(leaf, step.reshape(1, *step.shape, *[1] * (leaf.ndim - 1 - axes)), 0)[0]
 
-        return jax.tree.map(at_step, path), xp.asarray(grid)[step]
+        return jax.tree.map(at_step, path), xp.asarray(grid)[step], step
 
     if is_traced(path):
-        solution, q = pick()
+        solution, q, step = pick()
     else:
         with eagerly(dtype):
-            solution, q = pick()
+            solution, q, step = pick()
     if not consistent:
         settings = settings._replace(q=q if is_traced(q) else np.asarray(q))
+        if regression:
+            biased_df = REFERENCE_DF * df_inflation(1 / dtype.type(REFERENCE_DF), grid[last], p)
+            chosen = step if is_traced(step) else np.asarray(step)
+            settings = settings._replace(df_low=_raised_bound(settings, (chosen == last) * biased_df))
         solution = dispatch.solve(method, dataset, settings, progress, solve_differentiably)
     return solution, q

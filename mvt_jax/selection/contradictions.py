@@ -16,6 +16,8 @@ from jax import Array
 from mvt_jax.distribution.influence import influence_profile
 from mvt_jax.distribution.quadrature import distance_quadrature
 from mvt_jax.distribution.radial import to_eta
+from mvt_jax.numerics import backend
+from mvt_jax.numerics.chi_square import chi_square_quantile
 from mvt_jax.solvers.problem import Solution
 from mvt_jax.xla.context import eagerly, namespace
 from mvt_jax.xla.programs import program
@@ -25,7 +27,7 @@ _TAIL_THRESHOLDS = (2.0, 1.0, 1.0, 1.0)
 # Masking is gross, and the smallest q are erratic on few rows. So a difference in location or
 # scatter must be this many standard errors, and this large in units of the scatter.
 _MASKING_THRESHOLD = 5.0
-_LEAST_SHIFT, _LEAST_DISTORTION, _LEAST_LOG_SCALE = 0.45, 1.2, 1.0
+_LEAST_SHIFT, LEAST_DISTORTION, _LEAST_LOG_SCALE = 0.45, 1.2, 1.0
 # A fit that takes a cluster for its tails has a 1 / df higher by this much, and by this many standard errors.
 _LEAST_ETA_GAP, _ETA_GAP_THRESHOLD = 0.7, 3.0
 # A small q can also shrink onto a chance clump and call the rest its tails. So a fit with much heavier
@@ -54,7 +56,7 @@ def _covariances(p: int, fixed_df: bool, df: Array, q: Array) -> Covariances:
     loc, shape, scale, eta = influence_profile(nodes, df[:, None], q, p, True, fixed_df)
     effects = (loc * jnp.sqrt(nodes.s / p), shape * nodes.s * (1 - 1 / p) ** 0.5, scale, eta)
     stacked = jnp.where(weights > 0, jnp.stack(effects), 0)
-    return Covariances(*jnp.einsum("kdan,kdbn->kdab", stacked * weights, stacked))
+    return Covariances(*jnp.einsum("kdan,kdbn->kdab", stacked * weights, stacked, precision="highest"))
 
 
 @cache
@@ -95,7 +97,7 @@ def _spreads(table: np.ndarray) -> np.ndarray:
 def by_the_tails(path: Solution, tables: Covariances, fixed_df: bool) -> Pairs:
     """Outliers raise the estimate of 1 / df, the more so the larger q is. With df fixed they inflate the scatter."""
     xp, p = namespace(path), path.scatter.shape[-1]
-    statistic = xp.linalg.slogdet(path.scatter)[1] / p if fixed_df else 1 / path.df
+    statistic = backend.log_determinant(path.scatter) / p if fixed_df else 1 / path.df
     spreads, root_n = _spreads(tables.scale if fixed_df else tables.eta), xp.sqrt(xp.maximum(path.total_weight[0], 1))
     found = {}
     for b in range(1, len(_TAIL_THRESHOLDS) + 1):
@@ -105,46 +107,60 @@ def by_the_tails(path: Solution, tables: Covariances, fixed_df: bool) -> Pairs:
     return found
 
 
-def by_masking(path: Solution, tables: Covariances, usable: Any, root_gram: Any) -> Pairs:
-    """A fit that has absorbed a cluster is shifted towards it, stretched, inflated or far heavier in its tails.
+class Scatters(NamedTuple):
+    """Those of the fits along the first axis, with each column in units of its largest scale."""
 
-    In a regression, `root_gram @ coefficients` has the length of the root mean square of the fitted values.
-    """
+    units: Any
+    scatter: Any
+    precision: Any
+    log_determinant: Any
+
+    @staticmethod
+    def of(path: Solution, usable: Any) -> "Scatters":
+        xp, p = namespace(path), path.scatter.shape[-1]
+        variances = xp.where(usable[..., None], xp.einsum("...ii->...i", path.scatter), 0).max(0)
+        units = xp.sqrt(xp.where(variances > 0, variances, 1))
+        scatter = path.scatter / units[..., :, None] / units[..., None, :]
+        scatter = xp.where(usable[..., None, None], scatter, xp.eye(p, dtype=scatter.dtype))
+        return Scatters(units, scatter, backend.inverse(scatter), backend.log_determinant(scatter))
+
+    def log_scale(self, a: int, b: int) -> Any:
+        """The log of the geometric mean of the eigenvalues of scatter a, relative to scatter b."""
+        return (self.log_determinant[a] - self.log_determinant[b]) / self.scatter.shape[-1]
+
+    def log_mean(self, a: int, b: int) -> Any:
+        """The log of their arithmetic mean."""
+        return namespace(self).log((self.precision[b] * self.scatter[a]).sum((-2, -1)) / self.scatter.shape[-1])
+
+    def distortion(self, a: int, b: int) -> Any:
+        """Near 0, the sum of the squares of their centred logs."""
+        return 2 * self.scatter.shape[-1] * (self.log_mean(a, b) - self.log_scale(a, b))
+
+
+def by_masking(path: Solution, tables: Covariances, usable: Any) -> Pairs:
+    """A fit that has absorbed a cluster is shifted towards it, stretched, inflated or far heavier in its tails."""
     xp, p, n = namespace(path), path.scatter.shape[-1], path.total_weight[0]
-    k = path.loc.shape[-1] // p
-    scatter = xp.where(usable[..., None, None], path.scatter, xp.eye(p, dtype=path.scatter.dtype))
-    units = xp.sqrt(xp.einsum("...ii->...i", scatter[0]))
-    scatter = scatter / units[..., :, None] / units[..., None, :]
-    precision, log_determinant = xp.linalg.inv(scatter), xp.linalg.slogdet(scatter)[1]
-    loc = path.loc.reshape(*path.df.shape, k, p) / units[..., None, :]
-    loc = loc - xp.nan_to_num(loc[0])
-    if root_gram is not None:
-        loc = (root_gram[..., None] * loc[..., None, :, :]).sum(-2)
+    scatters = Scatters.of(path, usable)
     eta = 1 / path.df
     spreads, at = Covariances(*map(_spreads, tables)), list(map(tabled, eta))
     log_medians = [look_up(_log_median_distances(p)) for look_up in at]
-
-    def rare(count: float) -> float:
-        """Wilson and Hilferty's quantile of chi-square, over its mean."""
-        return (1 - 2 / (9 * count) + _MASKING_THRESHOLD * (2 / (9 * count)) ** 0.5) ** 3
 
     def contradicts(a: int, b: int) -> Any:
         def beyond(square: Any, least: float, spread: np.ndarray, factor: float) -> Any:
             return (square > least**2) & (n * square > factor * at[b](spread, a, b) ** 2)
 
-        is_smallest_q, change = b == len(eta) - 1, loc[a] - loc[b]
-        shift = xp.einsum("...ki,...ij,...kj->...", change, precision[a], change)
-        log_scale = (log_determinant[a] - log_determinant[b]) / p
-        log_mean = xp.log(xp.einsum("...ij,...ij->...", precision[b], scatter[a]) / p)
+        is_smallest_q, change = b == len(eta) - 1, (path.loc[a] - path.loc[b]) / scatters.units
+        shift = (change[..., :, None] * scatters.precision[a] * change[..., None, :]).sum((-2, -1))
+        log_scale, log_mean = scatters.log_scale(a, b), scatters.log_mean(a, b)
         wider = beyond(xp.maximum(log_scale, 0) ** 2, _LEAST_LOG_SCALE, spreads.scale, _MASKING_THRESHOLD**2)
         if p > 1:
-            # The log of the eigenvalues' mean over their geometric mean; near 0, half their variance.
-            distortion = 2 * p * (log_mean - log_scale)
-            wider |= beyond(distortion, _LEAST_DISTORTION, spreads.shape, rare(p * (p + 1) / 2 - 1))
+            count = p * (p + 1) / 2 - 1
+            rare = chi_square_quantile(count, _MASKING_THRESHOLD) / count
+            wider |= beyond(scatters.distortion(a, b), LEAST_DISTORTION, spreads.shape, rare)
         gross = (log_mean + log_medians[a] - log_medians[b] > _GROSS_LOG_WIDTH) & (not is_smallest_q)
         wider &= (eta[b] <= eta[a] + _MOST_EXTRA_ETA) | gross
         heavier = beyond(xp.maximum(eta[a] - eta[b], 0) ** 2, _LEAST_ETA_GAP, spreads.eta, _ETA_GAP_THRESHOLD**2)
-        shifted = beyond(shift, _LEAST_SHIFT, spreads.loc, k * p * rare(k * p))
+        shifted = beyond(shift, _LEAST_SHIFT, spreads.loc, chi_square_quantile(p, _MASKING_THRESHOLD))
         on_a_clump = (eta[b] >= _MOST_ETA) | (is_smallest_q & (log_scale > _MOST_SMALLEST_Q_LOG_SCALE))
         return (wider | heavier | shifted) & ~on_a_clump
 

@@ -48,7 +48,7 @@ def quick_start(data: Screened, algebra: Algebra) -> Start:
 def median_start(data: Screened, algebra: Algebra) -> Start:
     """From the medians and median deviations, which no minority of rows can move far."""
     if data.design is not None:
-        centred = centres.by_resistant_regression(data, data.weights, algebra)
+        centred = centres.by_resistant_regression(data, algebra)
     else:
         centred = centred_at(data, weighted_median(data.columns, data.cell_weights) if data.loc is None else data.loc)
     distances = jnp.abs(centred.deviations)

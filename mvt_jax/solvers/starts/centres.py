@@ -1,5 +1,7 @@
 """First guesses at the location, about which a frame is built. A regression fits each response on its own."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,7 +12,7 @@ from mvt_jax.solvers.frame import Centred, centred_at
 from mvt_jax.solvers.problem import Screened
 from mvt_jax.xla.sums import row_counts, row_sums
 
-# A row that is set aside keeps this share of a bounded say, so that a dummy's level is never left without rows.
+# A row that is set aside keeps this share of a bounded weight, so that a dummy's level is never left without rows.
 FAINT = 1e-3
 _LEAST_PASSES, _MOST_PASSES = 6, 120
 
@@ -28,35 +30,46 @@ def by_means(data: Screened, algebra: Algebra) -> Centred:
     return _centred(data, coefficients, _flagged(basis, lost), algebra)
 
 
-def by_resistant_regression(data: Screened, weights: Array, algebra: Algebra) -> Centred:
-    """Least squares, reweighted as for Cauchy errors at the median residual. Only `weights` can guard its leverage."""
+def by_resistant_regression(data: Screened, algebra: Algebra) -> Centred:
     assert data.design is not None and isinstance(algebra, ArrayAlgebra)
-    basis = orthonormal(data.design, weights, algebra)
+    basis = orthonormal(data.design, data.weights, algebra)
+    by_response = data.columns, jnp.broadcast_to(data.cell_weights, data.columns.shape)
+    fits = lax.map(lambda each: resistant_fit(each[0], each[1], basis, algebra), by_response)
+    return _centred(data, fits.coefficients, _flagged(basis, fits.undetermined), algebra)
 
-    def of_one_response(each: tuple[Array, Array]) -> tuple[Array, Array]:
-        response, own = each
 
-        def refit(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, _, scale, coefficients = state
-            residuals = jnp.abs(response - algebra.across_columns(jnp.add, coefficients[:, None] * basis.columns))
-            new_scale = middle(residuals, own)
-            far = jnp.where(residuals > 0, residuals / new_scale, 0)
-            say = 1 / (1 + far * far) + FAINT / (1 + far)
-            better = least_squares(response, own * say, basis, algebra)[0]
-            return count + 1, scale, new_scale, jnp.where(new_scale > 0, better, coefficients)
+class ResistantFit(NamedTuple):
+    coefficients: Array  # (k,), of the basis
+    scale: Array  # the median absolute residual, before the last step
+    undetermined: Array
 
-        def unsettled(state: tuple[Array, ...]) -> Array:
-            count, last_scale, scale, _ = state
-            return (count < _LEAST_PASSES) | ((count < _MOST_PASSES) & (scale < 0.9 * last_scale))
 
-        first, lost = least_squares(response, own, basis, algebra)
-        zero = jnp.zeros((), response.dtype)
-        start: tuple[Array, ...] = (jnp.int32(0), zero, zero, first)
-        return lax.while_loop(unsettled, refit, start)[-1], lost
+def absolute_residuals(response: Array, coefficients: Array, basis: Basis, algebra: Algebra) -> Array:
+    return jnp.abs(response - algebra.across_columns(jnp.add, coefficients[:, None] * basis.columns))
 
-    by_cell = jnp.where(data.cell_weights > 0, weights, jnp.zeros_like(data.columns))
-    coefficients, lost = lax.map(of_one_response, (data.columns, by_cell))
-    return _centred(data, coefficients, _flagged(basis, lost), algebra)
+
+def resistant_fit(response: Array, weights: Array, basis: Basis, algebra: ArrayAlgebra) -> ResistantFit:
+    """Least squares, reweighted as for Cauchy errors at the median residual. Only `weights` can guard its leverage."""
+
+    def refit(state: tuple[Array, Array, ResistantFit]) -> tuple[Array, Array, ResistantFit]:
+        count, _, fit = state
+        residuals = absolute_residuals(response, fit.coefficients, basis, algebra)
+        scale = middle(residuals, weights)
+        far = jnp.where(residuals > 0, residuals / scale, 0)
+        better = least_squares(response, weights * (1 / (1 + far * far) + FAINT / (1 + far)), basis, algebra)[0]
+        return (
+            count + 1,
+            fit.scale,
+            fit._replace(coefficients=jnp.where(scale > 0, better, fit.coefficients), scale=scale),
+        )
+
+    def unsettled(state: tuple[Array, Array, ResistantFit]) -> Array:
+        count, last_scale, fit = state
+        return (count < _LEAST_PASSES) | ((count < _MOST_PASSES) & (fit.scale < 0.9 * last_scale))
+
+    coefficients, undetermined = least_squares(response, weights, basis, algebra)
+    zero = jnp.zeros((), response.dtype)
+    return lax.while_loop(unsettled, refit, (jnp.int32(0), zero, ResistantFit(coefficients, zero, undetermined)))[-1]
 
 
 def _flagged(basis: Basis, lost: Array) -> Basis:

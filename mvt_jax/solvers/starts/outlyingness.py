@@ -1,9 +1,12 @@
 """How far out each row lies, by measures that a cluster of outliers cannot mask."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mvt_jax.numerics.algebra import Algebra
+from mvt_jax.numerics.chi_square import chi_square_quantile
 from mvt_jax.numerics.medians import middle, upper_quantile
 from mvt_jax.solvers.starts.centres import FAINT
 from mvt_jax.xla.sums import row_counts, row_sums
@@ -31,13 +34,15 @@ def rotated(columns: Array, weights: Array, algebra: Algebra, recentre: bool = T
     return turned * jnp.where(flat, 0, lax.rsqrt(spread))[:, None]
 
 
-def typical_norm(cells: Array | int) -> Array | float:
-    """About the median of chi-square."""
-    return cells * (1 - 2 / (9 * cells)) ** 3
+class DesignSubsets(NamedTuple):
+    """The weights, made faint outside each subset of a design's rows."""
+
+    ordinary: Array  # all but its outliers
+    inner: Array  # those nearest to its centre
+    short_side: Array  # the half that lies away from where it is skewed, as it is towards a cluster
 
 
-def leverage_gates(design: Array, weights: Array, algebra: Algebra) -> tuple[Array, Array]:
-    """The weights, made faint outside the inner rows of the design; and made faint on its outliers alone."""
+def design_subsets(design: Array, weights: Array, algebra: Algebra) -> DesignSubsets:
     weights = jnp.broadcast_to(weights, design.shape[1:])
     centred = jnp.where(weights > 0, design - middle(design, weights)[:, None], 0)
     untied = jnp.where(centred != 0, weights, 0)
@@ -50,10 +55,16 @@ def leverage_gates(design: Array, weights: Array, algebra: Algebra) -> tuple[Arr
     distances += squared_norms(jnp.where(continuous[:, None], 0, standard), algebra)
 
     count = jnp.maximum(row_counts(continuous, design.dtype), 1)
-    rare = count * (1 - 2 / (9 * count) + 1.96 * jnp.sqrt(2 / (9 * count))) ** 3  # Wilson and Hilferty's 97.5% point
     inner = jnp.maximum(upper_quantile(distances, weights, _INNER_SHARE), 1)
-    outer = jnp.maximum(upper_quantile(distances, weights), 1) * (rare / typical_norm(count))
-    return gated(weights, distances, inner), gated(weights, distances, jnp.maximum(inner, outer))
+    outer = jnp.maximum(upper_quantile(distances, weights), 1) * (
+        chi_square_quantile(count, 1.96) / chi_square_quantile(count)
+    )
+    ordinary = gated(weights, distances, jnp.maximum(inner, outer))
+
+    skew = row_sums(standard * (weights * lax.rsqrt(jnp.maximum(squared_norms(standard, algebra), 1))))
+    along = algebra.across_columns(jnp.add, skew[:, None] * standard)
+    short_side = jnp.where(along <= middle(along, weights), ordinary, FAINT * ordinary)
+    return DesignSubsets(ordinary=ordinary, inner=gated(weights, distances, inner), short_side=short_side)
 
 
 def gated(weights: Array, distances: Array, most: Array, faint: float = FAINT) -> Array:
