@@ -16,6 +16,7 @@ _HOMES = {
     "Params": "distribution.params",
     "Regression": "regression",
     "Status": "solvers.status",
+    "Summary": "inference.summary.table",
     "bootstrap": "inference.resampling",
     "confidence_intervals": "inference.errors.intervals",
     "diagnostics": "inference.diagnostics",
@@ -37,6 +38,7 @@ _HOMES = {
     "sample": "functions",
     "score": "functions",
     "standard_errors": "inference.errors.intervals",
+    "summary": "inference.summary.table",
 }
 _MODULES = ("plots", "sklearn", "study")
 
@@ -47,6 +49,7 @@ __all__ = [
     "Params",
     "Regression",
     "Status",
+    "Summary",
     "bootstrap",
     "confidence_intervals",
     "diagnostics",
@@ -68,6 +71,7 @@ __all__ = [
     "sample",
     "score",
     "standard_errors",
+    "summary",
 ]
 
 if TYPE_CHECKING:
@@ -82,6 +86,7 @@ if TYPE_CHECKING:
     from mvt_jax.inference.imputation import impute
     from mvt_jax.inference.influence import efficiency, gross_error_sensitivity, influence
     from mvt_jax.inference.resampling import bootstrap
+    from mvt_jax.inference.summary.table import Summary, summary
     from mvt_jax.inference.tail_risk import expected_shortfall, linear_map, marginal_cdf, marginal_quantile
     from mvt_jax.regression import Regression
     from mvt_jax.results import Fit, FitWarning

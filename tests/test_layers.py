@@ -13,7 +13,7 @@ LAYERS = """
     results notices inputs.tables inputs regression messages
     batching.machine batching batching.rows
     equations selection functions fitting
-    inference.errors inference inference.hypotheses
+    inference.errors inference inference.summary inference.hypotheses
     study.spec study.measures study.engine study.preflight study.store study.output study
     plots sklearn commands cli __main__ __init__
 """.split()  # noqa: SIM905

@@ -14,7 +14,7 @@ FOR_USERS = PROJECT["dependencies"] + [
 
 
 def test_ci_installs_exactly_the_lower_bounds():
-    bounds = {re.sub(r"\[.*\]", "", requirement).replace(">=", "==") for requirement in FOR_USERS}
+    bounds = {re.sub(r"\[.*\]|;.*", "", requirement).replace(">=", "==") for requirement in FOR_USERS}
     lines = (ROOT / ".ci" / "lowest.txt").read_text(encoding="utf-8").splitlines()
     assert bounds == {line for line in lines if not line.startswith("#")}
 

@@ -39,7 +39,7 @@ def on_four_devices(code):
 
 def test_the_walk_covers_every_public_function():
     functions = {name for name in mvt.__all__ if inspect.isfunction(getattr(mvt, name))}
-    assert {name.split()[0] for name in CALLS} == functions
+    assert {name.split()[0] for name in CALLS} == functions - {"summary"}  # which returns no arrays
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """Standard errors, and the confidence intervals built on them."""
 
-from statistics import NormalDist
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -9,15 +8,18 @@ from mvt_jax.batching.machine.host_limits import host_bytes
 from mvt_jax.distribution.params import Params
 from mvt_jax.equations.tasks import arguments_of, may_have_holes, run
 from mvt_jax.equations.unknowns import unknown_count
+from mvt_jax.inference.errors.df_limits import wants_log_scale
+from mvt_jax.inference.errors.leverage import warn_of_leverage
+from mvt_jax.inference.errors.limits import Level
 from mvt_jax.inference.errors.mismatch import warn_of_other_data
-from mvt_jax.inference.errors.variances import ErrorTask
+from mvt_jax.inference.errors.variances import Errors, ErrorTask
 from mvt_jax.inputs.fitted import Fitted, read_fitted
 from mvt_jax.notices import warnings_wanted
 from mvt_jax.results import Estimates
 from mvt_jax.solvers.status import Status
 from mvt_jax.xla.context import entry_point, is_traced
 
-Kind = Literal["sandwich", "observed", "model"]
+Kind = Literal["sandwich", "observed", "model", "conservative"]
 
 _MOST_UNKNOWNS_BEYOND_ROWS = 8192
 
@@ -34,7 +36,7 @@ def _check_kind(kind: Any, fitted: Fitted) -> None:
             )
 
 
-def _check_size(task: ErrorTask, n: int, k: int, p: int) -> None:
+def check_size(task: ErrorTask, n: int, k: int, p: int) -> None:
     """Refuse at once a matrix of all the unknowns that would take minutes, or more memory than there is."""
     if task.kind == "model" and not task.holes:
         return
@@ -47,29 +49,59 @@ def _check_size(task: ErrorTask, n: int, k: int, p: int) -> None:
         raise MemoryError(f"{problem}, which needs {needed / 1e9:,.1f} GB of memory; {remedy}")
 
 
-def _errors_or_limits(fit: Estimates, x: Any, weights: Any, design: Any, kind: Kind, quantile: float | None) -> Any:
-    fitted = read_fitted(fit, x, weights, design)
+def error_task(fitted: Fitted, kind: Kind | None, level: float | None = None) -> ErrorTask:
+    if kind is None:
+        kind = "sandwich" if fitted.design is None else "conservative"
     _check_kind(kind, fitted)
-    data, reported = arguments_of(fitted)
-    relative, holes = fitted.relative and fitted.weights is not None, may_have_holes(fitted)
-    task, (k, p) = (
-        ErrorTask(kind, fitted.fixed_loc, fitted.fixed_df, relative, holes, quantile),
-        reported.coef.shape[-2:],
+    return ErrorTask(
+        kind=kind,
+        fixed_loc=fitted.fixed_loc,
+        fixed_df=fitted.fixed_df,
+        relative=fitted.relative and fitted.weights is not None,
+        holes=may_have_holes(fitted),
+        level=None if level is None else Level(level, wants_log_scale()),
     )
-    _check_size(task, data.x.shape[-2], k, p)
+
+
+def checked_level(level: Any) -> float:
+    if isinstance(level, str | None) or np.ndim(level) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}")
+    return float(level)
+
+
+def checked_errors(fitted: Fitted, task: ErrorTask) -> Errors:
+    """With every warning that they call for."""
+    data, reported = arguments_of(fitted)
+    k, p = reported.coef.shape[-2:]
+    check_size(task, data.x.shape[-2], k, p)
     fitted.check_weight_scale()
     found = run(task, task.size(k, p), data, reported)
     if warnings_wanted() and not is_traced(found):
-        warn_of_other_data(fitted, fit.loglik, task, found)
+        warn_of_other_data(fitted, fitted.loglik, task, found)
+        if task.kind == "sandwich":
+            warn_of_leverage(fitted, task)
+    return found
 
-    def as_the_fit(values: Params) -> Any:
-        return type(fit.params)(values.loc if fitted.design is not None else values.loc[..., 0, :], *values[1:])
 
-    return as_the_fit(found.values) if quantile is None else tuple(map(as_the_fit, found.values))
+def as_the_fit(fitted: Fitted, values: Params) -> Any:
+    """With a location, or else with coefficients."""
+    return type(fitted.fit.params)(values.loc if fitted.design is not None else values.loc[..., 0, :], *values[1:])
 
 
 @entry_point
-def standard_errors(fit: Estimates, x: Any, weights: Any = None, *, kind: Kind = "sandwich", design: Any = None) -> Any:
+def errors_and_limits(
+    fit: Estimates, x: Any, weights: Any = None, *, level: float, kind: Kind | None = None, design: Any = None
+) -> tuple[Any, ...]:
+    """The standard errors, and the lower and upper limits, for the work of one."""
+    fitted = read_fitted(fit, x, weights, design)
+    found = checked_errors(fitted, error_task(fitted, kind, checked_level(level)))
+    return tuple(as_the_fit(fitted, values) for values in (found.values, *(found.limits or ())))
+
+
+@entry_point
+def standard_errors(
+    fit: Estimates, x: Any, weights: Any = None, *, kind: Kind | None = None, design: Any = None
+) -> Any:
     """Standard errors of a fit or a regression.
 
     Args:
@@ -78,7 +110,9 @@ def standard_errors(fit: Estimates, x: Any, weights: Any = None, *, kind: Kind =
         weights: The weights that were used, `(..., n)`. The fit remembers their type.
         kind: `"sandwich"` does not assume that the data follow a t. `"observed"` is the inverse of
             the observed information, for q = 1 only. `"model"` is the asymptotic variance under the
-            fitted t; it alone stays cheap for a hundred columns or more.
+            fitted t; it alone stays cheap for a hundred columns or more. `"conservative"` is the
+            larger of the sandwich's and the model's, corrected for the size of the sample. The
+            default is `"conservative"` for a regression, and `"sandwich"` otherwise.
         design: For a regression, the design that was fitted.
 
     Returns:
@@ -90,30 +124,32 @@ def standard_errors(fit: Estimates, x: Any, weights: Any = None, *, kind: Kind =
 
     Warns:
         FitWarning: If the estimating equations do not hold, because the weights or the data are not
-            those that were fitted. A trace cannot warn, and there `"observed"` gives NaN for q < 1.
+            those that were fitted; and for `"sandwich"`, if a few rows set a coefficient. A trace
+            cannot warn, and there `"observed"` gives NaN for q < 1.
 
     Example:
         >>> errors = mvt.standard_errors(mvt.fit(x, q=0.9, consistent=True), x)
         >>> errors.loc.shape
         (2,)
     """
-    return _errors_or_limits(fit, x, weights, design, kind, None)
+    fitted = read_fitted(fit, x, weights, design)
+    return as_the_fit(fitted, checked_errors(fitted, error_task(fitted, kind)).values)
 
 
 @entry_point
 def confidence_intervals(
-    fit: Estimates, x: Any, weights: Any = None, *, level: float = 0.95, kind: Kind = "sandwich", design: Any = None
+    fit: Estimates, x: Any, weights: Any = None, *, level: float = 0.95, kind: Kind | None = None, design: Any = None
 ) -> tuple[Any, Any]:
     """Lower and upper confidence limits from `standard_errors`, each of the shapes of the fit's `params`.
 
-    The intervals for df and for the diagonal of the scatter are symmetric on the log scale. For
-    q < 1 they cover the true parameters only if the fit is `consistent`.
+    Those of the scatter's diagonal are symmetric on the log scale. The upper limit of df is
+    infinite where the data allow normal tails, and a df on its lower bound has limits of NaN. For
+    q < 1 the intervals cover the true parameters only if the fit is `consistent`.
 
     Example:
         >>> low, high = mvt.confidence_intervals(mvt.fit(x), x, level=0.99)
         >>> print(low.df < 3 < high.df)
         True
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}")
-    return _errors_or_limits(fit, x, weights, design, kind, NormalDist().inv_cdf((1 + float(level)) / 2))
+    _, low, high = errors_and_limits(fit, x, weights, level=level, kind=kind, design=design)
+    return low, high

@@ -1,0 +1,1 @@
+"""A fit with its errors, as a table. Private."""
