@@ -40,14 +40,14 @@ def other_rules(path: mvt.Fit, n: int, p: int) -> list[np.ndarray]:
     eta, usable = 1 / path.df, path.converged & (path.df > 0.1)
     steps, datasets = np.arange(len(eta))[:, None], np.arange(eta.shape[1])
     last = len(eta) - 1 - usable[::-1].argmax(0)
-    pilot = eta[last, datasets]
+    smallest = eta[last, datasets]
 
     def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return tabled(pilot)(covariance_tables(tuple(q_grid(p, extended=True)), p, False).eta, a, b) / n
+        return tabled(smallest)(covariance_tables(tuple(q_grid(p, extended=True)), p, False).eta, a, b) / n
 
     spread = np.sqrt(np.abs(covariance(steps, steps) + covariance(last, last) - 2 * covariance(steps, last)))
-    hausman = (usable & (eta - pilot <= 1.5 * spread)).argmax(0)
-    estimated_mse = np.where(usable, (eta - pilot) ** 2 + 4 * covariance(steps, steps), np.inf).argmin(0)
+    hausman = (usable & (eta - smallest <= 1.5 * spread)).argmax(0)
+    estimated_mse = np.where(usable, (eta - smallest) ** 2 + 4 * covariance(steps, steps), np.inf).argmin(0)
     return [eta[hausman, datasets], eta[estimated_mse, datasets]]
 
 
@@ -56,15 +56,18 @@ def main() -> None:
         rows, ratios = [], []
         for n, p, df, outliers, box in designs:
             x = contaminated(REPLICATES, n, p, outliers, df, box, seed=1)
-            path, automatic = mvt.fit(x, q=q_grid(p)[:, None], consistent=True), mvt.fit(x, q="auto")
-            estimates = np.array([1 / automatic.df, *other_rules(path, n + outliers, p), *(1 / path.df)])
+            path, automatic = (
+                mvt.fit(x, q=q_grid(p, extended=True)[:, None], consistent=True, init="robust"),
+                mvt.fit(x, q="auto"),
+            )
+            estimates = np.array([1 / automatic.df, *other_rules(path[:-1], n + outliers, p), *(1 / path.df)])
             errors = np.sqrt(np.nanmean((estimates - 1 / df) ** 2, axis=1))
-            ratios.append(np.append(errors[:3], np.nanmin(errors[3:])) / errors[3])
+            ratios.append(np.append(errors[:3], errors[3:][path.converged.mean(1) >= 0.99].min()) / errors[3])
             added = f"{outliers} on [{box[0]:g}, {box[1]:g}]" if outliers else "none"
             rows.append([n, p, f"{df:g}", added, *(f"{ratio:.2f}" for ratio in ratios[-1])])
         rows.append(["", "", "", "geometric mean", *(f"{ratio:.2f}" for ratio in np.exp(np.log(ratios).mean(0)))])
         print(title, end="\n\n")
-        print_table(["n", "p", "df", "Outliers", '`"auto"`', "Pilot test", "Estimated MSE", "Best fixed q"], rows)
+        print_table(["n", "p", "df", "Outliers", '`"auto"`', "Hausman test", "Estimated MSE", "Best fixed q"], rows)
 
 
 if __name__ == "__main__":

@@ -124,7 +124,9 @@ def _regressions() -> Iterator[Check]:
 
         fit = replace(fit, coef=params.loc, scatter=params.scatter, df=params.df, _nan_policy="marginalize")
         with without_warnings():  # the fit's log likelihood is not that of these parameters
-            errors = by_autodiff.flattened(mvt.standard_errors(fit, jnp.asarray(y), design=design[:, 1]))
+            errors = by_autodiff.flattened(
+                mvt.standard_errors(fit, jnp.asarray(y), design=design[:, 1], kind="sandwich")
+            )
         in_errors.append(
             _relative_error(errors, np.linalg.norm(by_autodiff.effects(params, y, design, ones, q), axis=1))
         )

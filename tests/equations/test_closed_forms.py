@@ -47,7 +47,9 @@ def test_errors_equal_autodiff(x64, seed, holes, q, relative):
     params = solved(TRUTH, y, design, weights, q)
     fit = stated(params, q, weight_type="relative" if relative else "frequency")
     want = np.sqrt(effects(params, y, design, weights, q) ** 2 @ weights ** (1 + relative))
-    np.testing.assert_allclose(flattened(mvt.standard_errors(fit, y, weights, design=design)), want, rtol=1e-9)
+    np.testing.assert_allclose(
+        flattened(mvt.standard_errors(fit, y, weights, design=design, kind="sandwich")), want, rtol=1e-9
+    )
     if q == 1 and not relative:
         jacobian = scores_and_jacobian(flattened(params), y, design, weights, q)[1]
         observed = mvt.standard_errors(fit, y, weights, design=design, kind="observed")
@@ -125,17 +127,23 @@ def test_a_year_with_its_square_and_distant_units_lose_no_accuracy(kind, holes):
     np.testing.assert_allclose(awkward.scatter, plain.scatter * np.outer(units, units), rtol=1e-8)
 
 
-def test_a_rejected_row_of_huge_leverage_changes_nothing():
+@pytest.mark.parametrize(("kind", "tolerance"), [("sandwich", 1e-9), ("conservative", 1e-4)])
+def test_a_rejected_row_of_huge_leverage_changes_nothing(kind, tolerance):
     y, design, _ = sample(holes=False)
     fit, wild = stated(TRUTH, 0.8), np.vstack([design, [1e13, 1e13]])
-    with_it = mvt.standard_errors(fit, np.vstack([y, [1e200, 0, 0]]), design=wild)
-    np.testing.assert_allclose(flattened(with_it), flattened(mvt.standard_errors(fit, y, design=design)), rtol=1e-9)
+    with_it = mvt.standard_errors(fit, np.vstack([y, [1e200, 0, 0]]), design=wild, kind=kind)
+    np.testing.assert_allclose(
+        flattened(with_it), flattened(mvt.standard_errors(fit, y, design=design, kind=kind)), rtol=tolerance
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_blocks_threads_and_neighbours_change_nothing(kind, monkeypatch):
     (complete, design, weights), holed = sample(holes=False), sample()[0]
-    fit, batch = stated(TRUTH), np.stack([complete, holed, complete + 0.01, holed + 0.01, holed])
+    fit, batch = (
+        stated(TRUTH, weight_type="frequency"),
+        np.stack([complete, holed, complete + 0.01, holed + 0.01, holed]),
+    )
     alone = [mvt.standard_errors(fit, y, weights, design=design, kind=kind) for y in batch]
     threads = threadpoolctl.threadpool_info()
     monkeypatch.setattr(host, "CACHED_NUMBERS", 2000)

@@ -14,6 +14,7 @@ from mvt_jax.equations.tasks import arguments_of, run
 from mvt_jax.equations.unknowns import reported_change, unpacked
 from mvt_jax.inference.errors.expected import matrices_with_holes
 from mvt_jax.inference.errors.intervals import check_size
+from mvt_jax.inference.errors.rejected import WithoutRejected
 from mvt_jax.inference.errors.variances import ErrorTask
 from mvt_jax.inputs.fitted import Fitted
 
@@ -56,7 +57,7 @@ class _RootTask:
 
     def __call__(self, blocks: RowBlocks, fit: Reported) -> Params:
         if self.of.kind == "conservative":
-            root = _larger(*(self._root_of(kind, blocks, fit) for kind in ("sandwich", "model")))
+            root = _larger(self._root_of("sandwich", blocks, fit), self._root_of("model", WithoutRejected(blocks), fit))
         else:
             root = self._root_of(self.of.kind, blocks, fit)
         parts = unpacked(np.moveaxis(root, -1, 0), self.of.model_and_free(fit, self.of.holes)[0])

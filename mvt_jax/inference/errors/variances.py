@@ -24,6 +24,7 @@ from mvt_jax.equations.tasks import size_of_equations
 from mvt_jax.equations.unknowns import free_unknowns, reported_change, unknown_count, unpacked
 from mvt_jax.inference.errors.expected import NODES, expected_variances
 from mvt_jax.inference.errors.limits import Level, limits
+from mvt_jax.inference.errors.rejected import WithoutRejected
 from mvt_jax.numerics import backend
 from mvt_jax.numerics.backend import namespace_of, surely
 from mvt_jax.solvers.status import Status
@@ -122,7 +123,7 @@ class ErrorTask:
         if self.kind == "conservative":
             dof, factor = _correction(blocks, model, totals.total_weight, self.fixed_loc)
             # The model's variance is NaN at a biased estimate that is the limit of no t.
-            expected = expected_variances(blocks, model, free, self.weight_power)
+            expected = expected_variances(WithoutRejected(blocks), model, free, self.weight_power)
             variances = factor * xp.where(expected > variances, expected, variances)
         # The square root has no derivative at a fixed parameter's variance of zero.
         errors = xp.sqrt(backend.masked(free[..., 0], variances, 1)) * free[..., 0]
