@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -24,6 +25,32 @@ def test_paper_prints_its_tables_and_writes_its_files(tmp_path, capsys):
     assert (scatter.value / scatter.published).mean() == pytest.approx(0.75, abs=0.05)
     assert len(list(tmp_path.glob("figure?.png"))) == 4
     assert list(pd.read_csv(tmp_path / "table4.csv")) == ["parameter", "true", "ML", "MLq"]
+
+
+def run_example(name, replicates, tmp_path):
+    text = (ROOT / "examples" / f"{name}.toml").read_text()
+    (tmp_path / "spec.toml").write_text(re.sub(r"replicates = \d+", f"replicates = {replicates}", text, count=1))
+    run_python(
+        "from mvt_jax.cli import main; raise SystemExit(main())",
+        "study",
+        tmp_path / "spec.toml",
+        "--out",
+        tmp_path / "out",
+    )
+    return mvt.study.load(tmp_path / "out")
+
+
+@pytest.mark.slow
+def test_in_the_example_of_rivals_distant_outliers_ruin_the_moments_alone(tmp_path):
+    farthest = run_example("rivals", 16, tmp_path).table("shape_distance", "mean").iloc[-1]
+    assert max(farthest.auto, farthest.MCD) < farthest.ML < 1 < farthest.moments
+
+
+@pytest.mark.slow
+def test_in_the_example_of_normal_tails_outliers_mislead_ml_alone(tmp_path):
+    rates = run_example("normal_tails", 64, tmp_path).table("p_value", "rejection_rate")
+    (ml, mlq), clean = rates.loc["inf", 5], rates.loc["inf", 0]
+    assert (ml, max(mlq, *clean) < 0.15, rates.loc["5"].min(axis=None) > 0.9) == (1, True, True)
 
 
 def test_study_runs_a_file_and_names_a_missing_extra(tmp_path, capsys, monkeypatch):

@@ -88,8 +88,9 @@ def _with_zero_intercept(coef: Any) -> Any:
 def estimates_of(output: Output, who: str, dimensions: Dimensions, dtype: str) -> Estimates:
     """Of a batch in NumPy. A method that gives no status has failed where an estimate is not finite."""
     for key, value in output.values.items():
-        if value.dtype.kind not in "biuf":
-            raise SpecError(f"{who} must return real numbers, but its {key!r} has the type {value.dtype}")
+        if value.dtype.kind not in "biuf" or not value.size:
+            fault = f"has the type {value.dtype}" if value.size else "is empty"
+            raise SpecError(f"{who} must return real numbers, but its {key!r} {fault}")
     with np.errstate(over="ignore"):
         columns = columns_of(
             {key: each.astype(dtype, copy=False) for key, each in output.values.items()}, dimensions, who

@@ -19,6 +19,10 @@ from mvt_jax.study.spec.quantities import DISTANCES, Columns, is_p_value, subjec
 MomentTable = dict[tuple[str, str, str], Moments]  # by estimator, quantity and variable
 
 
+def _squared_errors(values: np.ndarray, truth: float) -> np.ndarray:
+    return (values - truth) ** 2 if math.isfinite(truth) else np.where(values == truth, 0, np.inf)
+
+
 def _paired_variables(columns: Columns, truth: Mapping[str, float], spec: Spec) -> dict[tuple[str, str], np.ndarray]:
     """Each per-replicate variable that is averaged, and compared with the reference estimator."""
     variables = {}
@@ -29,7 +33,7 @@ def _paired_variables(columns: Columns, truth: Mapping[str, float], spec: Spec) 
         for quantity, each in {name: values, **({"inv_df": 1 / values} if name == "df" else {})}.items():
             variables[quantity, "mean"] = each
             if quantity in truth:
-                variables[quantity, "mse"] = np.where(each == truth[quantity], 0, each - truth[quantity]) ** 2
+                variables[quantity, "mse"] = _squared_errors(each, truth[quantity])
         if is_p_value(name):  # a simulated p-value often equals the level, but for rounding
             variables[name, "rejection_rate"] = 1.0 * (values <= spec.alpha * (1 + 2 * float(np.finfo(spec.dtype).eps)))
     found = distances(columns, truth, spec.scenarios[0].dimensions, with_shape=spec.conventions.format_version > 2)
@@ -50,6 +54,11 @@ def _own_variables(estimates: Estimates, truth: Mapping[str, float]) -> Iterator
         yield "q", "mean", columns["q"][converged & ~np.isnan(columns["q"])].astype(float)
 
 
+def _selection(chosen: np.ndarray) -> Any:
+    """An index that copies nothing where every replicate is chosen."""
+    return slice(None) if chosen.all() else chosen
+
+
 @np.errstate(all="ignore")  # an infinite df is a valid estimate, and a valid truth
 def block_moments(spec: Spec, by_estimator: Mapping[str, Estimates]) -> MomentTable:
     """Measures use the replicates that converged; a difference, those on which both estimators did.
@@ -62,10 +71,13 @@ def block_moments(spec: Spec, by_estimator: Mapping[str, Estimates]) -> MomentTa
     moments: MomentTable = {}
     for estimator in spec.estimators:
         name, estimates = estimator.name, by_estimator[estimator.name]
-        own = both = estimates.converged
+        own = both = _selection(estimates.converged)
         subtracted = {}
         if spec.reference and spec.reference in by_estimator and name != spec.reference:
-            subtracted, both = variables[spec.reference], own & by_estimator[spec.reference].converged
+            subtracted, both = (
+                variables[spec.reference],
+                _selection(estimates.converged & by_estimator[spec.reference].converged),
+            )
         for (quantity, variable), values in variables[name].items():
             moments[name, quantity, variable] = Moments.of(values[own])
             if (quantity, variable) in subtracted:

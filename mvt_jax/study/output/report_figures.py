@@ -50,7 +50,7 @@ def _scale(chart: Chart) -> _Scale:
         low, high = min(ends, default=0), max(ends, default=1)
         room = 0.05 * (high - low) if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1
         low, high = low - room, high + room
-        ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ticks = ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
     warp = math.log if chart.logarithmic else float
 
     def height(value: float) -> float:

@@ -102,7 +102,7 @@ def clean_scenarios(case: Case) -> Iterator[Scenario]:
         p = _column_count(case, columns)
         truth = _truth(case, p, correlation, df)
         axes = [("p", p)] * bool(columns) + ([("correlation", reading.number(*correlation))] if correlation else [])
-        flat = "coef" in keys and p == 1 and columns is None and not _is_nested(keys["coef"].value)
+        flat = "coef" in keys and p == 1 and columns is None and not _is_nested(keys["coef"])
         for size in sizes:
             n = reading.count(*size, 1, MOST_NUMBERS) if size else len(design or ())
             if design and n != len(design):
@@ -120,14 +120,14 @@ def clean_scenarios(case: Case) -> Iterator[Scenario]:
             )
 
 
-def _is_nested(value: Any) -> bool:
-    return reading.is_list(value) and any(map(reading.is_list, value))
+def _is_nested(entry: Entry) -> bool:
+    return any(map(reading.is_list, reading.axis(*entry)))
 
 
 def _column_count(case: Case, stated: Entry | None) -> int:
     if stated:
         return reading.count(*stated, 1, MOST_COLUMNS)
-    if (coef := case.keys.get("coef")) and _is_nested(coef.value):
+    if (coef := case.keys.get("coef")) and _is_nested(coef):
         return reading.count(len(reading.matrix(*coef)[0]), f"the length of a row of {coef.where}", 1, MOST_COLUMNS)
     for key in ("loc", "scatter", "cov"):
         if (entry := case.keys.get(key)) and reading.is_list(entry.value):
@@ -161,7 +161,7 @@ def _coef(entry: Entry, p: int) -> Matrix:
     rows = reading.matrix(*entry)
     if not 2 <= len(rows) <= MOST_COLUMNS + 1:
         raise SpecError(f"{entry.where} must list the intercept and then 1 to {MOST_COLUMNS} slopes, such as [0, 1]")
-    if not _is_nested(entry.value):
+    if not _is_nested(entry):
         return tuple(row * p for row in rows)
     if len(rows[0]) != p:
         raise SpecError(f"each row of {entry.where} must have {p} numbers, one for each response")

@@ -29,6 +29,8 @@ def plain_data(value: Any) -> Any:
         value = value._asdict()
     if isinstance(value, Mapping):
         return {key: plain_data(item) for key, item in value.items()}
+    if hasattr(value, "to_numpy"):  # a frame
+        value = value.to_numpy()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range):

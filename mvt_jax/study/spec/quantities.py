@@ -69,12 +69,12 @@ def columns_of(values: Mapping[str, np.ndarray], dimensions: Dimensions, who: st
         shape = dimensions.shapes.get(base, values[base].shape[1:])
         if [size for size in array.shape[1:] if size != 1] != [size for size in shape if size != 1]:
             raise SpecError(f"{who} must return {key!r} with shape {shape}, but it has shape {array.shape[1:]}")
-        flat = array.reshape(len(array), math.prod(shape))
+        flat = np.ascontiguousarray(array.reshape(len(array), math.prod(shape)).T)
         for entry, place in entries(base, shape).items():
             name = entry + key.removeprefix(base)
             if name in columns or name in _RESERVED:
                 raise SpecError(f"{who} returned {name!r}, a name that is taken; choose another")
-            columns[name] = flat[:, place]
+            columns[name] = flat[place]
     return columns
 
 
@@ -87,4 +87,4 @@ def assembled(columns: Mapping[str, Any], key: str, dimensions: Dimensions) -> n
     order = np.zeros(shape, int)
     order.flat[list(named.values())] = range(len(named))
     order = np.maximum(order, order.T) if key in ("scatter", "cov") else order
-    return np.stack([columns[name] for name in named], -1, dtype=float)[..., order]
+    return np.array([columns[name] for name in named], float).T[..., order]

@@ -113,6 +113,7 @@ def test_a_host_function_that_raises_fails_that_replicate_alone(one_process, tmp
         ("function", lambda x: {"status": 1}, "a name that is taken"),
         ("host_function", lambda y, design: 0, r"must take the arguments \(x\)"),
         ("host_function", lambda x: x.mean(0), "must return a Fit, or Params, or a dict"),
+        ("host_function", lambda x: {"none": []}, "its 'none' is empty"),
         ("host_function", lambda x: {"note": "fine"}, "must return real numbers"),
         ("host_function", lambda x: {"a" if x[0, 0] > 2 else "b": 1}, "returned 'a' for some datasets only"),
     ],
@@ -145,6 +146,7 @@ def test_a_generator_must_draw_from_what_it_is_given(key, generator, message):
             checked_spec(spec)
 
 
+@pytest.mark.slow
 def test_a_case_with_its_own_generator_has_only_the_truths_that_it_states(one_process, tmp_path):
     def skewed(rng, n, truth):
         assert truth.df is None and truth.scatter is None
@@ -172,6 +174,7 @@ def test_a_case_with_its_own_generator_has_only_the_truths_that_it_states(one_pr
     assert not np.allclose(clean, mvt.study.replicate_data(spec | {"seed": 2}, 2, 140))
 
 
+@pytest.mark.slow
 def test_outliers_at_a_distance_replace_the_last_rows():
     scatter = np.array([[4, 1.5], [1.5, 1]])
     data = {"loc": [2, 1], "scatter": scatter, "df": 3, "n": 200}

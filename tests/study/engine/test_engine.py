@@ -44,8 +44,8 @@ def test_measures_equal_a_direct_computation_from_the_estimates():
     check("df", "coverage", covered, np.sqrt(covered * (1 - covered) / len(used)))
     errors = (used.loc_2_high - used.loc_2_low) / (2 * stats.norm.ppf(0.95))
     check_mean("loc_2", "mean_se", errors)
-    ratios = np.linalg.eigvalsh(scatter / np.sqrt(np.linalg.det(scatter))[:, None, None])
-    check_mean("shape_distance", "mean", np.linalg.norm(np.log(ratios), axis=1))
+    ratios = np.linalg.eigvalsh(scatter)
+    check_mean("shape_distance", "mean", np.sqrt(4 * np.log(ratios.mean(1) / stats.gmean(ratios, 1))))
     failed = 150 - len(used)
     check("status", "MAX_ITER", failed, np.sqrt(failed * len(used) / 150), 150)
 

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -9,6 +10,8 @@ from mvt_jax.study.preflight import checked_spec
 from tests.helpers import small_spec
 from tests.study.engine.test_any_method import assert_within_its_error, cells
 
+pytestmark = pytest.mark.slow
+
 LINE = {"coef": [1, 2], "scatter": 4, "df": 6, "n": 200}
 
 
@@ -17,14 +20,14 @@ def least_squares(y, design):
     return {"coef": [y.mean() - slope * design.mean(), slope]}
 
 
-def test_least_squares_has_its_exact_mse_on_a_fixed_design_and_on_a_drawn_one():
+def test_least_squares_has_its_exact_mse_on_a_fixed_design_and_on_a_drawn_one(tmp_path):
     dose, variance = np.linspace(0, 3, 200) ** 2, 4 * 6 / (6 - 2)
-    cases = [{"name": "fixed", "design": dose}, {"name": "drawn", "design": 1}]
+    cases = [{"name": "fixed", "design": pd.DataFrame({"dose": dose})}, {"name": "drawn", "design": 1}]
     estimators = [{"name": "regress", "df": np.inf}, {"name": "own", "function": least_squares}]
     spec = small_spec(
         data=LINE | {"cases": cases}, outliers=None, estimators=estimators, replicates=4096, block_size=512
     )
-    result = mvt.study.run(spec)
+    result = mvt.study.run(spec, tmp_path)
     rows, with_ones = cells(result, "regress"), np.column_stack([np.ones(200), dose])
     fixed = variance * np.linalg.inv(with_ones.T @ with_ones).diagonal()
     drawn = variance * np.array([(200 - 2) / (200 * (200 - 3)), 1 / (200 - 3)])
@@ -70,7 +73,6 @@ def test_a_generator_of_a_regression_gives_the_pair_and_leverage_is_in_its_own_u
         checked_spec(spec | {"data": data | {"host_generator": lambda rng, n, truth: rng.random(n)}})
 
 
-@pytest.mark.slow
 def test_a_regressions_estimates_and_intervals_are_those_of_direct_calls_in_both_layouts():
     estimators = [{"name": "MLq", "q": 0.9, "consistent": True}, {"name": "origin", "intercept": False}]
     spec = small_spec(data=LINE, outliers=None, estimators=estimators, coverage=0.9, replicates=8)

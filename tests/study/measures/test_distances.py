@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, optimize
 
 from mvt_jax.study.measures.distances import distances, shape_distance
 from mvt_jax.study.spec.quantities import Dimensions, columns_of
@@ -21,8 +21,9 @@ def test_distances_agree_with_scipy_and_that_of_shape_ignores_scale_and_coordina
     got = distances(columns_of({"cov": estimates}, dimensions, ""), true, dimensions, with_shape=True)
     assert list(got) == ["cov_distance", "shape_distance"]
     np.testing.assert_allclose(got["cov_distance"], np.linalg.norm(estimates - truth, 2, axis=(1, 2)))
-    logs = np.log([linalg.eigh(each, truth, eigvals_only=True) for each in estimates])
-    np.testing.assert_allclose(got["shape_distance"], np.sqrt(p) * logs.std(1))
+    ratios = linalg.eigh(estimates[0], truth, eigvals_only=True)
+    least = optimize.minimize_scalar(lambda c: (np.exp(c) * ratios - 1 - c - np.log(ratios)).sum() / 2).fun
+    assert got["shape_distance"][0] ** 2 == pytest.approx(4 * least)
     change = np.linalg.cholesky(positive_definite(rng, p))
     moved = shape_distance(scale * change @ estimates @ change.T, change @ truth @ change.T)
     np.testing.assert_allclose(moved, got["shape_distance"], rtol=1e-6)

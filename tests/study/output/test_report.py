@@ -58,6 +58,7 @@ def test_the_page_says_what_was_simulated_leads_with_a_few_measures_and_folds_th
     assert "scatter_12" not in rest
 
 
+@pytest.mark.slow
 def test_a_hundred_scenarios_are_drawn_against_each_axis_and_folded(tmp_path):
     data = {"p": 2, "df": [2, 3, 5, 10, "inf"], "correlation": [0, 0.3, 0.6, 0.9], "n": 200}
     outliers = {"count": 5, "distance": [2, 4, 8, 16, 32]}

@@ -1,4 +1,6 @@
 import codecs
+import re
+import tomllib
 
 import numpy as np
 import pytest
@@ -99,6 +101,11 @@ def test_a_wrong_spec_gets_its_cause_and_nothing_is_written(old, new, message, t
 def test_dry_run_of_each_example(name, fits, capsys):
     assert main(["study", str(ROOT / "examples" / f"{name}.toml"), "--dry-run"]) == 0
     assert f"{fits} fits, and about" in capsys.readouterr().out
+
+
+def test_the_spec_in_the_manual_is_a_good_one():
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "study-spec.md").read_text(encoding="utf-8"), re.DOTALL)
+    assert checked_spec(tomllib.loads(text)).estimators[2].null == (("coef", (1,)),)
 
 
 def test_an_error_names_the_key_where_the_file_has_it():
