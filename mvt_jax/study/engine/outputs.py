@@ -8,7 +8,7 @@ import numpy as np
 
 from mvt_jax.distribution.params import Params, RegressionParams
 from mvt_jax.inference.errors.df_limits import on_the_log_scale
-from mvt_jax.inference.errors.intervals import confidence_intervals, standard_errors
+from mvt_jax.inference.errors.intervals import errors_and_limits
 from mvt_jax.inference.hypotheses.result import HypothesisTest
 from mvt_jax.notices import without_warnings
 from mvt_jax.regression import Regression
@@ -70,8 +70,9 @@ def output_of(result: Any, estimator: Estimator, fitting: Fitting, shapes: Shape
     parts = {"": result.params}
     if fitting.coverage:
         (x, design), weights = shapes.separated(data), dict(estimator.arguments).get("weights")
-        errors = standard_errors(result, x, weights, design=design)
-        parts["_low"], parts["_high"] = confidence_intervals(result, x, weights, level=fitting.coverage, design=design)
+        errors, parts["_low"], parts["_high"] = errors_and_limits(
+            result, x, weights, level=fitting.coverage, design=design
+        )
         if fitting.conventions.format_version > 2:
             parts["_se"] = errors
     values = {key + ending: value for ending, part in parts.items() for key, value in part._asdict().items()}

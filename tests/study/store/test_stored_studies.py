@@ -14,6 +14,7 @@ import mvt_jax as mvt
 from mvt_jax.selection.choose_q import RULE
 from mvt_jax.study.engine import blocks
 from mvt_jax.study.preflight import checked_spec
+from mvt_jax.study.spec.design import Conventions
 from mvt_jax.study.store.tables import estimates_table
 from tests.helpers import DATA
 from tests.study.measures.test_moments import error_of_deviation
@@ -84,6 +85,20 @@ def test_a_folder_of_format_2_opens_whole_and_extends_with_its_own_intervals(tmp
     assert manifest_of(folder)["format_version"] == 2
     for text in (caplog.text, (folder / "report.html").read_text(encoding="utf-8")):
         assert "intervals for df that never reach infinity" in text
+
+    caplog.clear()
+    new = mvt.study.run(source | {"replicates": 16}, tmp_path / "new")
+    old_coverage, new_coverage = (each.table("df", "coverage").ML["inf", 0] for each in (extended, new))
+    assert (old_coverage, new_coverage > 0.8, caplog.text) == (0, True, "")
+
+
+@pytest.mark.slow
+def test_the_old_intervals_reach_the_program_of_an_accelerator():
+    source = manifest_of(DATA / "study_v2")["spec"] | {"estimators": [{"name": "ML"}]}
+    spec, block = replace(checked_spec(source), conventions=Conventions(2, 2, "log")), blocks.Block(2, 8, 8)
+    result = blocks.run_block(blocks.narrowed(spec, block), block, as_one_program=True)
+    want = pd.read_csv(DATA / "study_v2_extended.csv").query("scenario == 2 and estimator == 'ML'")
+    np.testing.assert_allclose(result.estimates["ML"].columns["df_low"], want.df_low, rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["study_v1", "study_v2"])
