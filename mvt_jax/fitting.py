@@ -18,6 +18,7 @@ from mvt_jax.inputs.precision import log_jacobian
 from mvt_jax.inputs.request import Arguments, Request, read_request
 from mvt_jax.inputs.tables.rows import extent
 from mvt_jax.messages.failures import warn_of_failures
+from mvt_jax.messages.shared_rows import warn_of_few_shared_rows
 from mvt_jax.notices import without_warnings
 from mvt_jax.regression import Regression
 from mvt_jax.results import Fit
@@ -150,8 +151,8 @@ def solve(request: Request) -> Any:
     given, shape, traced = request.arguments, request.batch_shape(), request.is_traced()
     has_intercept = request.design is not None and request.design.intercept
     origin = far_origin(request.dataset.design, request.dtype(traced)) if has_intercept else None
-    request = request if origin is None else _centred(request, origin)
-    dataset, settings, (n, p) = request.dataset, request.cast_settings(traced), extent(request.dataset.x)
+    problem = request if origin is None else _centred(request, origin)
+    dataset, settings, (n, p) = problem.dataset, problem.cast_settings(traced), extent(request.dataset.x)
     if not traced and n >= p:
         require_memory_for(math.prod(shape), n, p, settings.q.dtype, request.design.p if request.design else None)
 
@@ -175,6 +176,8 @@ def solve(request: Request) -> Any:
         result = _anchored(result, origin)
     if not is_traced(result.status):
         warn_of_failures(request, result)
+        if given.nan_policy == "marginalize":
+            warn_of_few_shared_rows(request, result)
     return result
 
 

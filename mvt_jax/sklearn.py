@@ -1,25 +1,32 @@
 """The multivariate t, and regression with t errors, as scikit-learn estimators."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 import mvt_jax as mvt
+from mvt_jax.batching.machine.host_limits import require_memory
+from mvt_jax.distribution.params import RegressionParams
 from mvt_jax.extras import require
+from mvt_jax.inputs.aliasing import aliased, collinearity_limit
+from mvt_jax.inputs.design import read_design
 from mvt_jax.inputs.entry import public
-from mvt_jax.inputs.tables.arrays import as_numeric, hides_labels_or_masks, is_frame
-from mvt_jax.inputs.tables.data import Named
+from mvt_jax.inputs.init import read_init
+from mvt_jax.inputs.precision import log_jacobian, scaled_rows
+from mvt_jax.inputs.tables.arrays import as_numeric, hides_labels_or_masks, is_frame, refuse_times
+from mvt_jax.inputs.tables.data import Named, read_data
 from mvt_jax.inputs.tables.labels import (
     as_names,
     column_names,
     last_labels,
-    matching_order,
     picked_columns,
     read_along,
-    row_index,
 )
+from mvt_jax.inputs.tables.rows import usable_rows
 from mvt_jax.notices import warn
+from mvt_jax.solvers.problem import Dataset
 from mvt_jax.xla.context import eagerly
 
 require("sklearn", "sklearn")
@@ -32,25 +39,31 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 __all__ = ["MultivariateT", "TRegressor"]
 
 _FLOATS = [np.float64, np.float32]
-_PASSED_ON = ("q", "consistent", "df", "df_bounds", "tol", "max_iter", "weight_type", "nan_policy")
+_TO_FIT = {"ensure_min_samples": 2}
+_PASSED_ON = ("q", "init", "consistent", "df", "df_bounds", "tol", "max_iter", "weight_type", "nan_policy")
 
 
 def _unmasked(value: Any, name: str) -> Any:
-    """scikit-learn would read the numbers under a mask, and a list of labelled rows by position."""
+    """scikit-learn would read a date as a number, the numbers under a mask, and labelled rows by position."""
+    refuse_times(value, name)
     if isinstance(value, list | tuple) and hides_labels_or_masks(value):
         return read_along(value, name, as_names(last_labels(value)), "the first row's")
     return as_numeric(value, name) if isinstance(value, np.ma.MaskedArray) else value
 
 
-def _along_rows(value: Any, name: str, X: Any) -> Any:
-    order = matching_order(row_index(value), row_index(X), f"the index of {name}", "that of X")
-    return _unmasked(value, name) if order is None else value.iloc[order]
+def _dense(rows: Any) -> np.ndarray:
+    if not hasattr(rows, "toarray"):
+        return rows
+    n, k = rows.shape
+    require_memory(n * k * rows.dtype.itemsize, f"the dense form of X, of {n:,} rows and {k:,} columns,")
+    return rows.toarray()
 
 
-def _sample_weights(sample_weight: Any, X: Any, rows: int) -> np.ndarray | None:
+def _sample_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
-    weights = np.asarray(_along_rows(sample_weight, "sample_weight", X), float)
+    weights = np.asarray(as_numeric(sample_weight, "sample_weight"), float)
+    weights = weights if weights.ndim else np.full(rows, weights)
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight must have shape {(rows,)}, but has {weights.shape}")
     if not weights.any():
@@ -59,6 +72,8 @@ def _sample_weights(sample_weight: Any, X: Any, rows: int) -> np.ndarray | None:
 
 
 class _Estimator(BaseEstimator):
+    """What the two estimators share: their parameters, the reading of `X`, and the call of the fit."""
+
     q: float | str
     df: float | None
     # An estimator pickled without these parameters reads them here.
@@ -66,25 +81,20 @@ class _Estimator(BaseEstimator):
     weight_type: str | None = None
     nan_policy: str = "raise"
 
+    def _keep_parameters(self, given: dict[str, Any]) -> None:
+        """scikit-learn reads their names from each class's own signature, so the two cannot share an `__init__`."""
+        vars(self).update({name: value for name, value in given.items() if name != "self"})
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.nan_policy in ("omit", "marginalize")
+        tags.input_tags.allow_nan, tags.input_tags.sparse = self._allows_nan(), True
         return tags
 
-    def _checks(self) -> dict[str, Any]:
-        finite = "allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True
-        return {"dtype": _FLOATS, "ensure_all_finite": finite}
+    def _allows_nan(self) -> bool:
+        return self.nan_policy in ("omit", "marginalize")
 
-    def _arguments(self) -> dict[str, Any]:
-        if np.asarray(self.q).ndim or np.asarray(self.df).ndim:
-            raise ValueError("q and df must be single values; mvt_jax.fit and mvt_jax.regress take arrays of them")
-        return {name: getattr(self, name) for name in _PASSED_ON}
-
-    def _keep(self, result: Any) -> None:
-        if result.df.shape:
-            raise ValueError(f"init must be one fit, but is a batch of shape {result.df.shape}")
-        self.scatter_, self.df_, self.q_ = result.scatter, float(result.df), float(result.q)
-        self.n_iter_, self.status_ = int(result.n_iter), mvt.Status(int(result.status))
+    def _checks(self, **more: Any) -> dict[str, Any]:
+        return {"dtype": _FLOATS, "ensure_all_finite": "allow-nan" if self._allows_nan() else True, **more}
 
     def _rows(self, X: Any) -> np.ndarray:
         """The fitted columns in another order are aligned. scikit-learn refuses any other names."""
@@ -92,7 +102,18 @@ class _Estimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", None)
         if is_frame(X) and names is not None and len(X.columns) == len(names):
             X = picked_columns(X, names)
-        return validate_data(self, _unmasked(X, "X"), reset=False, **self._checks())
+        return _dense(validate_data(self, _unmasked(X, "X"), reset=False, **self._checks(accept_sparse="csr")))
+
+    def _fit(self, function: Callable[..., Any], *data: Named, **own: Any) -> Any:
+        """Call `fit` or `regress`, and keep what their results have in common."""
+        if np.asarray(self.q).ndim or np.asarray(self.df).ndim:
+            raise ValueError("q and df must be single values; mvt_jax.fit and mvt_jax.regress take arrays of them")
+        result = function(*data, **({name: getattr(self, name) for name in _PASSED_ON} | own))
+        if result.df.shape:
+            raise ValueError(f"init must be one fit, but is a batch of shape {result.df.shape}")
+        self.scatter_, self.df_, self.q_ = result.scatter, float(result.df), float(result.q)
+        self.n_iter_, self.status_ = int(result.n_iter), mvt.Status(int(result.status))
+        return result
 
 
 class MultivariateT(DensityMixin, _Estimator):
@@ -100,7 +121,8 @@ class MultivariateT(DensityMixin, _Estimator):
 
     The parameters are those of `mvt_jax.fit`, but for `assume_centered`, which holds the location
     at zero, and `random_state`, which seeds `sample`. NaN is refused unless `nan_policy` is
-    `"omit"` or `"marginalize"`; then a row with holes is scored on its observed cells.
+    `"omit"` or `"marginalize"`; then a row with holes is scored on its observed cells. Rows and
+    their weights are paired by position, whatever their index.
 
     Attributes:
         location_: `(p,)`.
@@ -118,6 +140,9 @@ class MultivariateT(DensityMixin, _Estimator):
         ((2,), (200,))
     """
 
+    assume_centered: bool
+    random_state: Any
+
     def __init__(
         self,
         q: float | str = 1.0,
@@ -133,24 +158,13 @@ class MultivariateT(DensityMixin, _Estimator):
         max_iter: int | None = None,
         random_state: Any = None,
     ) -> None:
-        self.q = q
-        self.consistent = consistent
-        self.df = df
-        self.assume_centered = assume_centered
-        self.init = init
-        self.weight_type = weight_type
-        self.nan_policy = nan_policy
-        self.df_bounds = df_bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+        self._keep_parameters(locals())
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the rows of `X` `(n, p)`, with weights `sample_weight` `(n,)`. `y` is ignored."""
-        rows = validate_data(self, _unmasked(X, "X"), ensure_min_samples=2, **self._checks())
-        weights, loc = _sample_weights(sample_weight, X, len(rows)), 0.0 if self.assume_centered else None
-        result = mvt.fit(Named(rows, column_names(X)), weights=weights, loc=loc, init=self.init, **self._arguments())
-        self._keep(result)
+        rows = _dense(validate_data(self, _unmasked(X, "X"), **self._checks(**_TO_FIT, accept_sparse="csr")))
+        weights, loc = _sample_weights(sample_weight, len(rows)), 0.0 if self.assume_centered else None
+        result = self._fit(mvt.fit, Named(rows, column_names(X)), weights=weights, loc=loc)
         self.location_, self.covariance_ = result.loc, result.cov
         if self.df_ <= 2:
             warn(
@@ -179,7 +193,9 @@ class MultivariateT(DensityMixin, _Estimator):
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Log densities `(n,)`. A row with no observed cell has 0."""
-        rows = self._rows(X)
+        return self._log_densities(self._rows(X))
+
+    def _log_densities(self, rows: np.ndarray) -> np.ndarray:
         scores = mvt.logpdf(rows, self.location_, self.scatter_, self.df_)
         for members, whitened, log_volume in self._marginals(rows):
             cells = whitened.shape[1]
@@ -200,9 +216,18 @@ class MultivariateT(DensityMixin, _Estimator):
         return marginals
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log density."""
-        scores = self.score_samples(X)
-        return float(np.average(scores, weights=_sample_weights(sample_weight, X, len(scores))))
+        """The mean log density of the rows that have an observed cell. `sample_weight` is read as in `fit`."""
+        rows = self._rows(X)
+        weights, cells = _sample_weights(sample_weight, len(rows)), (~np.isnan(rows)).sum(1)
+        counted = (cells > 0) & (True if weights is None else weights != 0)
+        if not counted.any():
+            raise ValueError("X has no row with both an observed cell and weight")
+        rows, weights = rows[counted], None if weights is None else weights[counted]
+        if weights is None or self.weight_type != "precision":
+            return float(np.average(self._log_densities(rows), weights=weights))
+        given = Dataset(rows, weights, self.location_)
+        scores = self._log_densities(self.location_ + scaled_rows(given, rows.dtype).x)
+        return float((scores.sum() + log_jacobian(given, "marginalize")) / len(rows))
 
     @public
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
@@ -218,11 +243,13 @@ class TRegressor(RegressorMixin, _Estimator):
 
     The parameters are those of `mvt_jax.regress`, with `fit_intercept` for `intercept`. NaN is
     refused unless `nan_policy` is `"omit"` or `"marginalize"`. `score` is R², which outliers in the
-    scored rows dominate.
+    scored rows dominate. Rows are paired by position, whatever their index.
 
     Attributes:
         coef_: `(k,)` for a 1-D `y`, and else `(p, k)`.
         intercept_: A number, or `(p,)`; zero if `fit_intercept` is off.
+        aliased_: `(k,)`: true for a column that is a linear combination of the intercept and the
+            columns before it, in the fitted rows. It is left out, and its coefficient is 0.
         scatter_: `(p, p)`, of the errors.
         df_, q_, status_, n_iter_: As in `MultivariateT`.
 
@@ -231,6 +258,8 @@ class TRegressor(RegressorMixin, _Estimator):
         >>> model.coef_.shape, model.predict(x[:, :1]).shape
         ((1,), (200,))
     """
+
+    fit_intercept: bool
 
     def __init__(
         self,
@@ -246,16 +275,7 @@ class TRegressor(RegressorMixin, _Estimator):
         tol: float | None = None,
         max_iter: int | None = None,
     ) -> None:
-        self.q = q
-        self.consistent = consistent
-        self.df = df
-        self.fit_intercept = fit_intercept
-        self.init = init
-        self.weight_type = weight_type
-        self.nan_policy = nan_policy
-        self.df_bounds = df_bounds
-        self.tol = tol
-        self.max_iter = max_iter
+        self._keep_parameters(locals())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -264,24 +284,45 @@ class TRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit `y` `(n,)` or `(n, p)` on `X` `(n, k)`, with weights `sample_weight` `(n,)`."""
-        y, checks = _along_rows(y, "y", X), {**self._checks(), "ensure_min_samples": 2}
-        separately = (checks, {**checks, "ensure_2d": False})
-        design, responses = validate_data(self, _unmasked(X, "X"), y, validate_separately=separately)
-        if len(design) != len(responses):
-            raise ValueError(f"X and y have inconsistent numbers of samples: {len(design)} and {len(responses)}")
-        result = mvt.regress(
-            Named(responses.reshape(len(design), -1), column_names(y)),
-            Named(design, column_names(X)),
-            intercept=self.fit_intercept,
-            weights=_sample_weights(sample_weight, X, len(design)),
-            init=self.init,
-            **self._arguments(),
-        )
-        self._keep(result)
-        coef = result.coef if self.fit_intercept else np.vstack([np.zeros_like(result.coef[0]), result.coef])
-        coef = coef[:, 0] if responses.ndim == 1 else coef
+        separately = self._checks(**_TO_FIT, accept_sparse="csr"), self._checks(**_TO_FIT, ensure_2d=False)
+        design, given = validate_data(self, _unmasked(X, "X"), _unmasked(y, "y"), validate_separately=separately)
+        design = _dense(design)
+        if len(design) != len(given):
+            raise ValueError(f"X and y have inconsistent numbers of samples: {len(design)} and {len(given)}")
+        responses, weights = given.reshape(len(design), -1), _sample_weights(sample_weight, len(design))
+        self.aliased_ = self._aliased(responses, design, weights)
+        kept, names, init = np.r_[self.fit_intercept, ~self.aliased_].astype(bool), column_names(X), self.init
+        if self.aliased_.any():
+            init = self._start_among(kept, Named(responses, column_names(y)), Named(design, names))
+            names = tuple(np.array(names or range(design.shape[1]), str)[~self.aliased_].tolist())
+            responses = np.where(np.isnan(design).any(1, keepdims=True), np.nan, responses)
+            design = design[:, ~self.aliased_]
+        data = Named(responses, column_names(y)), Named(design, names)
+        result = self._fit(mvt.regress, *data, intercept=self.fit_intercept, weights=weights, init=init)
+        coef = np.zeros((len(kept), responses.shape[1]), result.coef.dtype)
+        coef[kept] = result.coef
+        coef = coef[:, 0] if given.ndim == 1 else coef
         self.intercept_, self.coef_, self._outputs = coef[0], coef[1:].T, result.columns
         return self
+
+    def _aliased(self, responses: np.ndarray, design: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        used = usable_rows(responses, design, self.nan_policy) & (True if weights is None else weights > 0)
+        columns, first = design[used].astype(float), int(bool(self.fit_intercept))
+        if not columns.any():
+            return np.zeros(design.shape[1], bool)  # the fit fails, and says why
+        if first and design.dtype == np.float32:
+            columns -= columns.mean(0)  # or a column of times would pass for a constant, and vanish in silence
+        columns = np.column_stack([np.ones((len(columns), first)), columns])
+        return aliased(columns, collinearity_limit(design.dtype))[first:]
+
+    def _start_among(self, kept: np.ndarray, responses: Named, design: Named) -> Any:
+        """`init` without the coefficients of aliased columns."""
+        if self.init is None or isinstance(self.init, str):
+            return self.init
+        data = read_data(responses, "y")
+        coef, scatter, df = read_init(self.init, data, read_design(design, self.fit_intercept, data.expected()))
+        coef = coef.reshape(*coef.shape[:-1], -1, data.p)
+        return RegressionParams(coef[..., kept[not self.fit_intercept :], :], scatter, df)
 
     def predict(self, X: Any) -> np.ndarray:
         """The locations, `(n,)` or `(n, p)` as `y` was. A row with a hole gives NaN."""
@@ -289,10 +330,10 @@ class TRegressor(RegressorMixin, _Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of `predict`. Where NaN is allowed, it is that of the complete rows."""
-        predicted, y = self.predict(X), _along_rows(y, "y", X)
+        predicted, y = self.predict(X), _unmasked(y, "y")
         y = read_along(y, "y", self._outputs, "those that were fitted") if is_frame(y) else np.asarray(y, float)
-        weights = _sample_weights(sample_weight, X, len(predicted))
+        weights = _sample_weights(sample_weight, len(predicted))
         rows: Any = slice(None)
-        if self.__sklearn_tags__().input_tags.allow_nan and len(y) == len(predicted):
+        if self._allows_nan() and len(y) == len(predicted):
             rows = ~np.isnan(np.column_stack([predicted, y])).any(1)
         return float(r2_score(y[rows], predicted[rows], sample_weight=None if weights is None else weights[rows]))

@@ -8,14 +8,16 @@ import numpy as np
 
 from mvt_jax.batching.rows.blocks import Block, RowBlocks
 from mvt_jax.equations.estimating import design_basis, regressors
-from mvt_jax.equations.residuals import Model, Reported, model_of, residuals_of, times, weighted
+from mvt_jax.equations.residuals import Model, Reported, log_likelihood, model_of, residuals_of, times, weighted
 from mvt_jax.equations.tasks import arguments_of, may_have_holes, run, size_of_residuals
+from mvt_jax.inference.leverage import leverage_against, warn_of_other_rows
 from mvt_jax.inputs.fitted import Fitted, read_fitted
+from mvt_jax.notices import warnings_wanted
 from mvt_jax.numerics.backend import masked, namespace_of, surely
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.results import Estimates
 from mvt_jax.solvers.status import Status
-from mvt_jax.xla.context import entry_point
+from mvt_jax.xla.context import entry_point, is_traced, namespace
 
 
 class Diagnostics(NamedTuple):
@@ -62,29 +64,38 @@ def _of_block(block: Block, model: Model, df: Any, basis: Any) -> list[Any]:
     return [(value if rows.weights is None else masked(rows.weights > 0, value, xp.nan))[..., 0, :] for value in values]
 
 
+def _loglik(block: Block, model: Model) -> Any:
+    rows = residuals_of(block, model)
+    return log_likelihood(rows, weighted(rows, model).radial.log_term, model)[..., 0, 0]
+
+
 @dataclass(frozen=True)
 class _DiagnosticsTask:
     holes: bool
+    gives_loglik: bool
 
-    def __call__(self, blocks: RowBlocks, fit: Reported) -> list[Any]:
+    def __call__(self, blocks: RowBlocks, fit: Reported) -> tuple[list[Any], Any]:
         model = model_of(fit, fit.status <= int(Status.MAX_ITER), self.holes)
         df = masked(model.usable, fit.df[..., None, None], 1)
-        return blocks.map(_of_block, model, df, design_basis(blocks, model, as_fitted=False))
+        loglik = blocks.sum(_loglik, model) if self.gives_loglik else None
+        return blocks.map(_of_block, model, df, design_basis(blocks, model, as_fitted=False)), loglik
 
 
 @entry_point
-def diagnostics(fit: Estimates, x: Any, weights: Any = None, *, design: Any = None) -> Any:
+def diagnostics(fit: Estimates, x: Any, weights: Any = None, *, design: Any = None, fitted_on: Any = None) -> Any:
     """For each row of `x` `(..., n, p)`: its distance, its two weights and an outlier p-value.
 
     For a regression, `x` holds the responses and `design` their design. `weights` `(..., n)` are
     read as the fit read its own. A fit with precision weights needs them, as they scale the distances.
+    For rows that a regression did not fit, `fitted_on` is the `(y, design)` or `(y, design, weights)`
+    that it did, against which their leverage is measured. Without it they get a warning.
 
     Returns:
         A named tuple of `(..., n)` arrays. `distance` is the squared Mahalanobis distance s.
         `inner_weight` is (df + p) / (df + s), equation (9). `outer_weight` is f^(1-q) relative to
         its value at the centre. `p_value` is the chance of a larger s, as s / p follows F(p, df);
         it suits an ML or a consistent fit, and is not corrected for testing many rows. A regression
-        adds `leverage`, the diagonal of the hat matrix of `design`.
+        adds `leverage`, the diagonal of the hat matrix of `design` under the weights.
 
         After `nan_policy="marginalize"`, a row uses its observed cells, and their number for p.
         Otherwise a row with a hole gives NaN. For a list of datasets, the shorter ones are filled
@@ -95,10 +106,21 @@ def diagnostics(fit: Estimates, x: Any, weights: Any = None, *, design: Any = No
         >>> rows.p_value < 0.001
         array([False,  True])
     """
-    return diagnostics_of(read_fitted(fit, x, weights, design))
+    fitted = read_fitted(fit, x, weights, design)
+    if fitted_on is not None:
+        if design is None:
+            raise TypeError("fitted_on= is for the result of regress")
+        found = diagnostics_of(fitted)
+        leverage = leverage_against(fit, (x, design, weights), fitted_on)
+        xp = namespace(found, leverage)
+        leverage = xp.asarray(leverage, found.distance.dtype)
+        return found._replace(leverage=xp.where(xp.isnan(found.distance), xp.nan, leverage))
+    return diagnostics_of(fitted, checks_rows=design is not None and warnings_wanted() and not is_traced(fitted))
 
 
-def diagnostics_of(fitted: Fitted) -> Any:
+def diagnostics_of(fitted: Fitted, checks_rows: bool = False) -> Any:
     (data, reported), holes = arguments_of(fitted), may_have_holes(fitted)
-    values = run(_DiagnosticsTask(holes), size_of_residuals(reported, holes), data, reported)
+    values, loglik = run(_DiagnosticsTask(holes, checks_rows), size_of_residuals(reported, holes), data, reported)
+    if checks_rows and not is_traced(loglik):
+        warn_of_other_rows(fitted, loglik)
     return Diagnostics(*values[:4]) if fitted.design is None else RegressionDiagnostics(*values)

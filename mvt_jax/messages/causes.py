@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvt_jax.inputs.aliasing import aliased, collinearity_limit, unit_columns
 from mvt_jax.inputs.tables.data import Data
 from mvt_jax.solvers.degeneracy import most_inflation
 
@@ -55,6 +56,16 @@ def of_degeneracy(failed: Failed) -> str | None:
     return None
 
 
+def of_a_resample(failed: Failed) -> str:
+    """For a resample that is degenerate, of data that are not."""
+    if failed.design is not None and len(failed.design):
+        labels: Any = failed.design_labels
+        lacking = [j for j in np.flatnonzero(np.ptp(failed.design, axis=0) == 0) if j >= labels.intercept]
+        if lacking and (labels.intercept or not failed.design[:, lacking].any()):
+            return f"some resamples lack a rare level, such as that of {_columns(labels, lacking)}"
+    return "some resamples lack the few rows that the fit depends on, such as those of a rare level"
+
+
 def _too_few_cells(failed: Failed) -> str | None:
     observed, labels = (~np.isnan(failed.x)).astype(float), failed.data_labels
     together, least = observed.T @ observed, observed.shape[1] + failed.k
@@ -73,17 +84,20 @@ def _dependent(columns: np.ndarray, limit: float) -> np.ndarray:
     """The columns that take part in a linear relation which holds to within `limit`."""
     if not 0 < columns.shape[1] <= len(columns):
         return np.zeros(0, int)
-    columns = columns / np.maximum(np.abs(columns).max(0), np.finfo(float).tiny)
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1)
-    _, sizes, directions = np.linalg.svd(columns, full_matrices=False)
+    _, sizes, directions = np.linalg.svd(unit_columns(columns), full_matrices=False)
     return np.flatnonzero(np.linalg.norm(directions[sizes < limit], axis=0) > limit**0.5)
+
+
+def _what_to_drop(labels: Data, columns: np.ndarray, limit: float) -> str:
+    redundant = np.flatnonzero(aliased(columns, limit))
+    return "drop one of them" if len(redundant) < 2 else f"drop {_columns(labels, redundant)}"
 
 
 def _collinear_design(failed: Failed) -> str | None:
     design, labels = failed.design, failed.design_labels
     if design is None or labels is None:
         return None
-    limit = (2e5 if failed.dtype == np.float64 else 8) * float(np.finfo(failed.dtype).eps)
+    limit = collinearity_limit(failed.dtype)
     observed = ~np.isnan(failed.x)
     subsets = {"": np.ones(len(design), bool)}
     for column in np.flatnonzero(~observed.all(0)).tolist():
@@ -91,6 +105,11 @@ def _collinear_design(failed: Failed) -> str | None:
     for where, rows in subsets.items():
         found = _dependent(design[rows], limit)
         with_ones, named = labels.intercept and 0 in found, found[found >= labels.intercept]
+        if with_ones and (offset := _lost_in_their_size(design[rows], named, limit)):
+            return (
+                f"the spread of {_columns(labels, offset)} is too small beside its size for {failed.dtype}; "
+                "subtract its mean while it is still in full precision"
+            )
         if len(named) == 1 and with_ones:
             return (
                 f"{_columns(labels, named)} is constant beside the intercept{where}; drop it, or pass intercept=False"
@@ -98,10 +117,15 @@ def _collinear_design(failed: Failed) -> str | None:
         if len(named) == 1:
             return f"{_columns(labels, named)} is zero throughout{where}; drop it"
         if len(named):
-            return (
-                f"{_columns(labels, named)} are collinear{' with the intercept' * with_ones}{where}; drop one of them"
-            )
+            remedy = _what_to_drop(labels, design[rows], limit)
+            return f"{_columns(labels, named)} are collinear{' with the intercept' * with_ones}{where}; {remedy}"
     return None
+
+
+def _lost_in_their_size(design: np.ndarray, named: np.ndarray, limit: float) -> list[int]:
+    """Columns that vary by more than the rounding of float64, but too little to be told from the intercept."""
+    spreads, sizes = design.std(0), np.abs(design).max(0)
+    return [j for j in named if 8 * np.finfo(float).eps * sizes[j] < spreads[j] < 2 * limit * sizes[j]]
 
 
 def _constant(failed: Failed) -> str | None:
@@ -121,10 +145,12 @@ def _collinear(failed: Failed) -> str | None:
     else:
         basis = np.linalg.qr(failed.design[complete])[0]
         errors = x - basis @ (basis.T @ x)
-    if len(found := _dependent(errors, 2 * most_inflation(failed.dtype) ** -0.5)) < 2:
+    limit = 2 * most_inflation(failed.dtype) ** -0.5
+    if len(found := _dependent(errors, limit)) < 2:
         return None
     given = "" if failed.design is None else " given the design"
-    return f"{_columns(failed.data_labels, found)} are collinear{given}; drop one of them"
+    remedy = _what_to_drop(failed.data_labels, errors, limit)
+    return f"{_columns(failed.data_labels, found)} are collinear{given}; {remedy}"
 
 
 def of_collapse(failed: Failed, q: float, df_low: float) -> str | None:
@@ -147,17 +173,59 @@ def of_collapse(failed: Failed, q: float, df_low: float) -> str | None:
         return math.inf if rows.all() else (share * p - (p - columns.sum())) / (1 - share)
 
     columns = max(candidates, key=harm)
-    least_df, count = harm(columns), int(exact[:, columns].all(1).sum())
-    if least_df <= 0 or (q == 1 and df_low >= _safe_df(least_df)):
+    least_df, rows = harm(columns), exact[:, columns].all(1)
+    if least_df <= 0 or (q == 1 and df_low >= _safe_df(least_df) and not rows.all()):
         return None
     place = "" if columns.all() else f" in {_columns(failed.data_labels, np.flatnonzero(columns))}"
-    fact = f"{count:,} of {n:,} rows are {'tied' if failed.design is None else 'fitted exactly'}{place}"
-    if count == n:
-        return f"{fact}, so there is no error to estimate; drop the column, or use least squares for the exact fit"
-    remedy = f"use q=1 with df={_safe_df(least_df):g} or more"
-    if n - count >= 5 * (p + failed.k):
-        remedy = f"drop those rows if they stand for missing data, or {remedy}"
-    return f"{fact}, and the scatter shrank onto them; {remedy}"
+    fact = f"{rows.sum():,} of {n:,} rows are {'tied' if failed.design is None else 'fitted exactly'}{place}"
+    enough_others = (~rows).sum() >= 5 * (p + failed.k)
+    remedies = ["drop those rows if they stand for missing data"] if enough_others else []
+    with_df = f"use q=1 with df={_safe_df(least_df):g} or more"
+    if failed.design is None:
+        remedies.append(with_df)
+    else:
+        y = failed.x[:, columns]
+        coef = _least_squares(failed.design[rows], y[rows])
+        fact += f", by the coefficients {_listed(coef, failed.design[rows], y[rows])}"
+        # A larger df gives the other rows their full say, which is right only if they are not outliers.
+        if enough_others and _scattered_about(failed.design[~rows], y[~rows] - failed.design[~rows] @ coef):
+            remedies.append(with_df)
+        else:
+            remedies.insert(0, "take those coefficients if the other rows are outliers")
+    if not rows.all():
+        return f"{fact}, and the scatter shrank onto them; {', or '.join(remedies)}"
+    whole_plane = columns.all() and failed.design is not None
+    remedy = "numpy.linalg.lstsq gives them in full" if whole_plane else "drop such columns"
+    return f"{fact}, so there is no error to estimate; {remedy}"
+
+
+def _least_squares(design: np.ndarray, y: np.ndarray) -> np.ndarray:
+    sizes = np.maximum(np.abs(design).max(0), np.finfo(float).tiny)
+    return np.linalg.lstsq(design / sizes, y)[0] / sizes[:, None]
+
+
+def _listed(coef: np.ndarray, design: np.ndarray, y: np.ndarray) -> str:
+    """A list for each response, in the order of `coef`. A term that is only rounding error shows as 0."""
+    coef = np.where(np.abs(coef) * np.abs(design).max(0)[:, None] > _EXACT * np.abs(y).max(0), coef, 0)
+    return " and ".join(f"[{', '.join(f'{value:.7g}' for value in column)}]" for column in coef.T[:_NAMES_SHOWN])
+
+
+def _scattered_about(design: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether the errors show no trend in the design, by the F test at 0.1%."""
+    from scipy.special import fdtri
+
+    errors, (n, k) = np.nan_to_num(errors), design.shape
+    trend = design @ _least_squares(design, errors)
+    ratios = (trend**2).sum(0) / k / (((errors - trend) ** 2).sum(0) / (n - k))
+    return bool((ratios < fdtri(k, n - k, 0.999)).all())
+
+
+def safe_df_without_ties(failed: Failed) -> float:
+    """A df at which ML has a maximum although any d + k rows lie in a flat of d dimensions."""
+    p, flats = failed.x.shape[1], np.arange(failed.x.shape[1])
+    heaviest = np.r_[0, np.cumsum(np.sort(failed.weights)[::-1])] / failed.weights.sum()
+    shares = heaviest[np.minimum(flats + failed.k, len(failed.weights) - 1)]
+    return max(4, _safe_df(((shares * p - flats) / np.maximum(1 - shares, np.finfo(float).eps)).max()))
 
 
 def _safe_df(least_df: float) -> float:

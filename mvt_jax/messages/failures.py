@@ -9,7 +9,7 @@ from mvt_jax.inputs.request import Request
 from mvt_jax.inputs.tables.rows import extent, format_index, part_at, usable_rows
 from mvt_jax.notices import warn, warnings_wanted
 from mvt_jax.results import Estimates
-from mvt_jax.solvers.problem import DATASET_RANKS
+from mvt_jax.solvers.problem import DATASET_RANKS, Dataset
 from mvt_jax.solvers.status import Status
 
 _INDICES_SHOWN = 3
@@ -22,11 +22,13 @@ def warn_of_failures(request: Request, result: Estimates) -> None:
     lines = [f"{(status > Status.DF_AT_BOUND).sum():,} of {status.size:,} fits failed."]
     for kind in Status:
         if kind > Status.DF_AT_BOUND and len(found := np.flatnonzero(status == kind)):
-            places = [_place(flat, result) for flat in found[:_INDICES_SHOWN]]
+            places = [place_of(flat, result) for flat in found[:_INDICES_SHOWN]]
             where = f" (first at {', '.join(places)})" if status.shape else ""
             index = tuple(map(int, np.unravel_index(found[0], status.shape)))
             which = f"in {places[0]}, " if len(found) > 1 else ""
             lines.append(f"{len(found):,} {kind.name}{where}: {_explanation(kind, request, result, index, which)}.")
+    if request.resampled is not None and (status <= Status.DF_AT_BOUND).any():
+        lines.append("Summarise the resamples that converged, such as with numpy.nanquantile; a failed one holds NaN.")
     n, p = extent(request.dataset.x)
     if n <= p:
         lines.append(
@@ -35,7 +37,7 @@ def warn_of_failures(request: Request, result: Estimates) -> None:
     warn("\n".join(lines))
 
 
-def _place(flat: int, result: Estimates) -> str:
+def place_of(flat: int, result: Estimates) -> str:
     shape, keys = result.df.shape, result._batch_keys
     if keys is None:
         return format_index(flat, shape)
@@ -61,30 +63,36 @@ def _explanation(kind: Status, request: Request, result: Estimates, index: tuple
 
     from mvt_jax.messages import causes  # most calls never need it
 
-    x, weights, loc, design = _used_rows(request, index)
-    failed = causes.Failed(x, weights, loc, design, request.data, request.design, result.df.dtype)
+    def failed_with(weights: Any) -> causes.Failed:
+        rows = _used_rows(request, weights, index)
+        if result._anchor is not None and kind == Status.DEGENERATE:
+            rows = rows._replace(design=rows.design - np.r_[0, part_at(result._anchor.origin, 1, index)])
+        return causes.Failed(*rows, request.data, request.design, result.df.dtype)
+
+    failed = failed_with(request.dataset.weights)
     if kind == Status.DEGENERATE:
-        cause = causes.of_degeneracy(failed)
+        cause = causes.of_degeneracy(failed if request.resampled is None else failed_with(request.resampled.weights))
+        if request.resampled is not None and not cause:
+            return causes.of_a_resample(failed)
         general = "too few rows, or a column that is constant or collinear to working precision; "
         return which + cause if cause else general + "drop such columns or add rows"
-    q, df = float(part_at(result.q, 0, index)), part_at(request.settings.df_low, 0, index)
+    q, df = float(part_at(result.q, 0, index)), float(part_at(request.settings.df_low, 0, index))
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        if cause := causes.of_collapse(failed, q, float(df)):
+        if cause := causes.of_collapse(failed, q, df):
             return which + cause
-    remedy = "fix df" if given.df is None else "fix df at a larger value"
-    remedy = f"use a larger q, or {remedy} at q = 1" if q < 1 else f"{remedy}, or add rows"
+    safe = causes.safe_df_without_ties(failed)
+    if q == 1 and df >= safe:
+        return "the scatter shrank to rounding error; look for rows that nearly tie, or that are fitted almost exactly"
+    remedy = f"use q=1 with df={safe:g} or more"
+    remedy = f"try a larger q, or {remedy}" if q < 1 else f"{remedy}, or add rows"
     return f"the scatter shrank onto a few rows and no local maximum was found; {remedy}"
 
 
-def _used_rows(request: Request, index: tuple[int, ...]) -> tuple[Any, ...]:
-    """The rows, weights, fixed location and design of one fit."""
-    dataset = (request.unscaled or request.dataset)._replace(weights=request.dataset.weights)
+def _used_rows(request: Request, weights: Any, index: tuple[int, ...]) -> Dataset:
+    """The caller's rows that one fit used, under these frequencies."""
+    dataset = (request.unscaled or request.dataset)._replace(weights=weights)
     x, weights, loc, design = map(part_at, dataset, DATASET_RANKS, [index] * 4)
     weights = np.ones(len(x)) if weights is None else weights[: len(x)]
     used = (weights > 0) & usable_rows(x, design, request.arguments.nan_policy)
-    return (
-        x[used].astype(float),
-        weights[used].astype(float),
-        loc,
-        None if design is None else design[used].astype(float),
-    )
+    design = None if design is None else design[used].astype(float)
+    return Dataset(x[used].astype(float), weights[used].astype(float), loc, design)

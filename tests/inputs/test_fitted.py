@@ -76,6 +76,13 @@ def test_predictions_and_residuals_of_any_part(keys, seed, columns, container):
     np.testing.assert_allclose(residuals, part.u - wanted)
 
 
+@given(some_keys, seeds, orders, containers)
+def test_the_errors_of_any_keys(keys, seed, columns, container):
+    part = TABLE[TABLE.site.isin(keys)].sample(frac=1, random_state=seed)[columns]
+    wanted = mvt.standard_errors(fits(), TABLE.groupby("site")).loc[np.isin(list(LEVELS), keys)]
+    np.testing.assert_allclose(mvt.standard_errors(fits(), batch_of(part, container)).loc, wanted)
+
+
 @given(some_keys, containers)
 def test_a_key_that_the_fit_lacks_is_named(keys, container):
     part = part_of(TABLE, keys, 0, list(TABLE)).replace({"site": {keys[0]: "centre"}})

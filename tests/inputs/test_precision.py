@@ -76,6 +76,29 @@ def test_diagnostics_need_the_weights_and_imputation_does_not():
     np.testing.assert_allclose(mvt.impute(fit, [[4, np.nan]])[0, 1], fit.loc[1] + slope * (4 - fit.loc[0]))
 
 
+def test_the_errors_are_those_of_the_scaled_rows():
+    fit, roots = mvt.fit(X, df=np.inf, weights=W, **PRECISION), np.sqrt(W)[:, None]
+    errors = mvt.standard_errors(fit, X, W, kind="model")
+    np.testing.assert_allclose(errors.loc, np.sqrt(fit.scatter.diagonal() / W.sum()))
+    np.testing.assert_allclose(errors.scatter.diagonal(), fit.scatter.diagonal() * np.sqrt(2 / 200))
+    fixed, scaled = mvt.fit(X, q=0.9, loc=[3, -2], weights=W, **PRECISION), roots * (X - [3, -2])
+    wanted = mvt.standard_errors(mvt.fit(scaled, q=0.9, loc=0), scaled)
+    for found, expected in zip(mvt.standard_errors(fixed, X, W), wanted, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+    with pytest.warns(mvt.FitWarning, match="do not hold"):
+        mvt.standard_errors(fit, X, W[::-1], kind="model")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("q", [1, 0.9])
+def test_the_intervals_cover(q):
+    x = np.sqrt(SIGMA)[:, None] * draws(1000, 200, 2, df=4)
+    fits = mvt.fit(x, q=q, consistent=True, weights=1 / SIGMA, **PRECISION)
+    limits = mvt.confidence_intervals(fits, x, 1 / SIGMA)
+    for low, high, truth in zip(*limits, (0, np.eye(2), 4), strict=True):
+        assert 0.92 < np.mean((low <= truth) & (truth <= high)) < 0.98
+
+
 def test_a_resample_keeps_the_precisions_of_its_rows():
     rows = np.asarray(jax.random.randint(jax.random.key(3), (2, 200), 0, 200))
     resamples = mvt.bootstrap(3, X, 2, weights=W, **PRECISION)

@@ -1,5 +1,7 @@
 """Datasets as the lower layers hold them: one array, or an object array with an array for each dataset."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +9,8 @@ import numpy as np
 from jax import lax
 
 from mvt_jax.xla.context import is_traced, namespace, working_dtype
+
+_CHUNK_NUMBERS = 2**19
 
 
 def object_array(parts: list[Any]) -> np.ndarray:
@@ -40,6 +44,29 @@ def part_at(value: Any, rank: int, index: tuple[int, ...]) -> Any:
     own = zip(index[len(index) - len(batch) :], batch, strict=True)
     part = value[tuple(place if length > 1 else 0 for place, length in own)]
     return np.asarray(lax.stop_gradient(part) if is_traced(part) else part)  # under `grad` alone its value is known
+
+
+def chunks_of(
+    values: tuple[Any, ...], ranks: tuple[int, ...], shape: tuple[int, ...]
+) -> Iterator[tuple[int, list[Any]]]:
+    """The number of a dataset, and the parts of a few from there on, so that a memory map is not copied.
+
+    `values` begin with the rows, and may hold None.
+    """
+    if any(map(is_listed, values)) or not shape:
+        for number, index in enumerate(np.ndindex(shape)):
+            parts = (part_at(value, rank, index) for value, rank in zip(values, ranks, strict=True))
+            yield number, [None if part is None else part[None] for part in parts]
+        return
+    wholes = [
+        None if value is None else np.broadcast_to(value, shape + value.shape[-rank:])
+        for value, rank in zip(values, ranks, strict=True)
+    ]
+    (n, p), count = extent(values[0]), math.prod(shape)
+    step = max(1, _CHUNK_NUMBERS // max(max(n, p) * p, 1))
+    for start in range(0, count, step):
+        chosen = np.unravel_index(np.arange(start, min(start + step, count)), shape)
+        yield start, [None if whole is None else whole[chosen] for whole in wholes]
 
 
 def representative(x: Any) -> Any:
