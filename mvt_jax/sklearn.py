@@ -83,7 +83,8 @@ class _Estimator(BaseEstimator):
 
     def _keep_parameters(self, given: dict[str, Any]) -> None:
         """scikit-learn reads their names from each class's own signature, so the two cannot share an `__init__`."""
-        vars(self).update({name: value for name, value in given.items() if name != "self"})
+        for name in given.keys() - {"self"}:
+            setattr(self, name, given[name])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

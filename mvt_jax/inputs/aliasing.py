@@ -18,7 +18,7 @@ def unit_columns(columns: np.ndarray) -> np.ndarray:
 
 def aliased(columns: np.ndarray, limit: float) -> np.ndarray:
     """`(k,)`: true where a column lies within `limit` of those kept before it. The rest have full rank."""
-    upper = np.linalg.qr(unit_columns(columns), mode="r")
+    upper: Any = np.linalg.qr(unit_columns(columns), mode="r")
     k = upper.shape[1]
     basis, recipes, found, rank = np.zeros((len(upper), len(upper))), np.zeros((len(upper), k)), np.ones(k, bool), 0
     for j in range(k):

@@ -60,7 +60,7 @@ def of_a_resample(failed: Failed) -> str:
     """For a resample that is degenerate, of data that are not."""
     if failed.design is not None and len(failed.design):
         labels: Any = failed.design_labels
-        lacking = [j for j in np.flatnonzero(np.ptp(failed.design, axis=0) == 0) if j >= labels.intercept]
+        lacking = [j for j in np.flatnonzero(np.ptp(failed.design, axis=0) == 0).tolist() if j >= labels.intercept]
         if lacking and (labels.intercept or not failed.design[:, lacking].any()):
             return f"some resamples lack a rare level, such as that of {_columns(labels, lacking)}"
     return "some resamples lack the few rows that the fit depends on, such as those of a rare level"
