@@ -40,3 +40,16 @@ def show_table(
         table.add_section()
     say(title)
     _console().print(table, "")
+
+
+def show_markdown(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
+    """A table to paste elsewhere, so no line is folded or cut."""
+    cells = [[_printable(cell) for cell in row] for row in (headings, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    say(title)
+    for row in cells:
+        pairs = enumerate(zip(row, widths, strict=True))
+        padded = (cell.ljust(width) if place < text_columns else cell.rjust(width) for place, (cell, width) in pairs)
+        print(f"| {' | '.join(padded)} |")
+    print(flush=True)
