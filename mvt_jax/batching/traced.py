@@ -67,7 +67,7 @@ def _lower(platform: str | None, context: Any, *leaves: Any, method: Method, str
     layout = "cpu" if platform == "cpu" and devices == 1 else "accelerator"
     tricks = probes.gpu_tricks(probes.local_gpu()) if platform == "cuda" else Target()
     if layout == "cpu":
-        tricks = probes.cpu_tricks(False)[0]
+        tricks = probes.cpu_tricks(False).target
 
     def program(*leaves: Array) -> list[Array]:
         dataset, settings = jax.tree.unflatten(structure, leaves)

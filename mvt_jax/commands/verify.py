@@ -19,7 +19,7 @@ def _verdict(passed: bool) -> str:
 
 
 def _described(device: Any) -> str:
-    target = tricks_for(device)[0]
+    target = tricks_for(device).target
     version = " ".join(device.client.platform_version.split())
     return f"{device.device_kind} ({version}), with {'fused' if target.combiners else 'plain'} sums"
 

@@ -10,7 +10,7 @@ which is their marginal log density at q = 1.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,11 +59,15 @@ def observed_distances(residuals: Array, missing: Array, scatter: Array) -> tupl
     return lax.map(of_one_row, (residuals, missing), batch_size=min(n, max(256, n // p)))
 
 
-def cell_log_densities(residuals: Array, missing: Array, scatter: Array, eta: Array, q: Any) -> tuple[Array, Array]:
-    """For each row, log h; and log h at the centre."""
+class CellDensities(NamedTuple):
+    at_rows: Array  # log h
+    at_centre: Any  # log h at the centre, for each row's cells
+
+
+def cell_log_densities(residuals: Array, missing: Array, scatter: Array, eta: Array, q: Any) -> CellDensities:
     p, eta = len(scatter), jnp.maximum(eta, least_eta(eta.dtype))
     cells = p - missing.sum(-1)
     s, log_determinant = observed_distances(residuals, missing, scatter)
     peaks = cell_normalisers(eta, q, p)[cells] - log_determinant / 2
     cells = cells.astype(s.dtype)
-    return peaks - decay_rate(eta, cells - df_shortfall(cells, q, p)) * jnp.log1p(eta * s), peaks
+    return CellDensities(peaks - decay_rate(eta, cells - df_shortfall(cells, q, p)) * jnp.log1p(eta * s), peaks)

@@ -1,5 +1,7 @@
 """The density (3), the squared distance in it, and the q-logarithm (1)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,13 +12,17 @@ from mvt_jax.distribution.radial import decay_rate, far_exponent, log_normaliser
 from mvt_jax.numerics import backend
 
 
-def whiten(x: Float[Array, "*#batch p"], loc: Float[Array, "*#batch p"], scatter: Array) -> tuple[Array, Array]:
-    """Rows in the coordinates where the scatter is the identity, and the matrix that maps them there."""
+class Whitened(NamedTuple):
+    z: Array  # rows in the coordinates where the scatter is the identity
+    whitener: Array  # the matrix that maps them there
+
+
+def whiten(x: Float[Array, "*#batch p"], loc: Float[Array, "*#batch p"], scatter: Array) -> Whitened:
     factor = backend.cholesky(scatter)
     identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
     whitener = backend.solve_lower(factor, identity)
     centred = x - jnp.broadcast_to(loc, jnp.broadcast_shapes(x.shape, loc.shape))
-    return jnp.einsum("...ij,...j->...i", whitener, centred, precision=lax.Precision.HIGHEST), whitener
+    return Whitened(jnp.einsum("...ij,...j->...i", whitener, centred, precision=lax.Precision.HIGHEST), whitener)
 
 
 def pulled_in(z: Array) -> tuple[Array, Array]:
@@ -59,7 +65,7 @@ def log_density_at(x: Array, params: Params) -> Array:
 
 @jax.jit
 def squared_distance(x: Array, loc: Array, scatter: Array) -> Array:
-    return (whiten(x, loc, scatter)[0] ** 2).sum(-1)
+    return (whiten(x, loc, scatter).z ** 2).sum(-1)
 
 
 @jax.jit

@@ -47,7 +47,7 @@ def influence_profile(at: Distances, df: Array, q: Array, p: int, consistent: bo
     def scores(where: Distances) -> tuple[Array, ...]:
         radial = radial_terms(where.s * inflation, eta, p, where.log_excess)
         outer = jnp.exp(-(1 - q) * decay_rate(eta, p) * radial.log_term)
-        in_eta = log_normaliser_derivatives(eta, p)[1] - radial.decay_slope
+        in_eta = log_normaliser_derivatives(eta, p).slope - radial.decay_slope
         return outer, central_weight * radial.damping, central_weight * radial.damped, in_eta
 
     outer, inner, weighted_s, in_eta = scores(nodes)

@@ -37,17 +37,23 @@ def log_normaliser(eta: Array, p: int) -> Array:
     return log_gamma_ratio(eta, p) - p / 2 * math.log(2 * math.pi)
 
 
-def with_derivatives(function: Callable[[Array], Array], eta: Array) -> tuple[Array, Array, Array]:
+class Derivatives(NamedTuple):
     """A function of eta with its first and second derivatives."""
 
+    value: Any
+    slope: Any
+    curvature: Any
+
+
+def with_derivatives(function: Callable[[Array], Array], eta: Array) -> Derivatives:
     def value_and_slope(at: Array) -> tuple[Array, Array]:
         return jax.jvp(function, (at,), (jnp.ones_like(at),))
 
     (value, slope), (_, curvature) = jax.jvp(value_and_slope, (eta,), (jnp.ones_like(eta),))
-    return value, slope, curvature
+    return Derivatives(value, slope, curvature)
 
 
-def log_normaliser_derivatives(eta: Array, p: int) -> tuple[Array, Array, Array]:
+def log_normaliser_derivatives(eta: Array, p: int) -> Derivatives:
     return with_derivatives(lambda at: log_normaliser(at, p), eta)
 
 

@@ -22,7 +22,7 @@ def row_scores(x: Array, params: Params, q: Array) -> Params:
     direction = jnp.einsum("...ji,...j->...i", whitener, z, precision=lax.Precision.HIGHEST)
     precision = jnp.einsum("...ji,...jk->...ik", whitener, whitener, precision=lax.Precision.HIGHEST)
     spread = (weight[..., None] * direction)[..., :, None] * direction[..., None, :]
-    eta_score = log_normaliser_derivatives(eta, p)[1] - radial.decay_slope
+    eta_score = log_normaliser_derivatives(eta, p).slope - radial.decay_slope
     return Params(
         (weight / shrink)[..., None] * direction,
         (spread - outer[..., None, None] * precision) / 2,

@@ -40,7 +40,8 @@ def design_basis(blocks: RowBlocks, model: Model, as_fitted: bool = True) -> Any
 
     def upper_factor(block: Block, model: Model) -> Any:
         rows = residuals_of(block, model)
-        weights = times(rows.weights, *(weighted(rows, model)[1:] if as_fitted else ()))
+        fitted = weighted(rows, model) if as_fitted else None
+        weights = rows.weights if fitted is None else times(rows.weights, fitted.inner, fitted.outer)
         design = backend.constant(times(rows.design, None if weights is None else xp.sqrt(weights))).mT
         return merged(design, xp.zeros((*design.shape[:-2], k, k), design.dtype))
 

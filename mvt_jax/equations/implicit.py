@@ -1,7 +1,7 @@
 """Derivatives of a fit by the implicit function theorem, with no pass through the iterations."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,22 @@ from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.problem import DATASET_RANKS, SOLUTION_RANKS, Dataset, Settings, Solution
 from mvt_jax.solvers.status import Status
 
-_Inputs = tuple[Dataset, tuple[Array, Array, Array, Array]]  # the data; q, consistency_q and the df bounds
-_INPUT_RANKS = (DATASET_RANKS, (0, 0, 0, 0))
+
+class _Inputs(NamedTuple):
+    """What a fit can be differentiated in."""
+
+    dataset: Dataset
+    q: Any
+    consistency_q: Any
+    df_low: Any
+    df_high: Any
+
+    @staticmethod
+    def of(dataset: Dataset, settings: Settings) -> "_Inputs":
+        return _Inputs(dataset, settings.q, settings.consistency_q, settings.df_low, settings.df_high)
+
+
+_INPUT_RANKS = _Inputs(DATASET_RANKS, 0, 0, 0, 0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -34,7 +48,7 @@ def solve_differentiably(method: Method, dataset: Dataset, settings: Settings) -
 @solve_differentiably.defjvp
 def _solve_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution = solve_differentiably(method, *primals)
-    inputs, changes = ((dataset, tuple(settings[:4])) for dataset, settings in (primals, tangents))
+    inputs, changes = _Inputs.of(*primals), _Inputs.of(*tangents)
     params, totals = _tangents(method.nan_policy == "marginalize", solution, inputs, changes)
     constant = jax.custom_derivatives.zero_from_primal(solution.status)
     return solution, Solution._make([*params, constant, constant, *totals])
@@ -42,7 +56,7 @@ def _solve_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Solution, S
 
 @partial(jax.jit, static_argnums=0)
 def _tangents(holes: bool, solution: Solution, inputs: _Inputs, changes: _Inputs) -> Any:
-    n, p = inputs[0].x.shape[-2:]
+    n, p = inputs.dataset.x.shape[-2:]
     size, ranks = size_of_equations(solution.loc.shape[-1] // p, p, holes), (SOLUTION_RANKS, _INPUT_RANKS, _INPUT_RANKS)
     with jax.default_matmul_precision("highest"):
         return map_batch(partial(_tangent, holes, size), (solution, inputs, changes), ranks, traced_bytes(size, n))
@@ -51,26 +65,25 @@ def _tangents(holes: bool, solution: Solution, inputs: _Inputs, changes: _Inputs
 def _tangent(holes: bool, size: Size, solution: Solution, inputs: _Inputs, changes: _Inputs) -> tuple[Params, Any]:
     """A fit that did not converge has derivative zero."""
     valid = solution.status <= int(Status.DF_AT_BOUND)
-    dataset, (_, _, df_low, df_high) = inputs
-    at_low, at_high = solution.df <= df_low, solution.df >= df_high
+    at_low, at_high = solution.df <= inputs.df_low, solution.df >= inputs.df_high
 
     def problem(inputs: _Inputs, params: Params) -> tuple[TracedBlocks, Model]:
-        (x, weights, _, design), (q, consistency_q, _, _) = inputs
-        fit = Reported(params.loc.reshape(-1, x.shape[-1]), *params[1:], solution.status, q, consistency_q)
-        return TracedBlocks(Data(x, weights, design), size), model_of(fit, valid, holes)
+        data = Data(inputs.dataset.x, inputs.dataset.weights, inputs.dataset.design)
+        coef = params.loc.reshape(-1, data.x.shape[-1])
+        fit = Reported(coef, params.scatter, params.df, solution.status, inputs.q, inputs.consistency_q)
+        return TracedBlocks(data, size), model_of(fit, valid, holes)
 
     # First the change with the free parameters held still, then theirs that restores the equations.
-    params = Params(*solution[:3])
-    (_, _, loc_change, _), (_, _, low_change, high_change) = changes
+    params = Params(solution.loc, solution.scatter, solution.df)
     imposed = Params(
-        jnp.zeros_like(params.loc) if loc_change is None else loc_change,
+        jnp.zeros_like(params.loc) if changes.dataset.loc is None else changes.dataset.loc,
         jnp.zeros_like(params.scatter),
-        jnp.where(at_low, low_change, jnp.where(at_high, high_change, 0)),
+        jnp.where(at_low, changes.df_low, jnp.where(at_high, changes.df_high, 0)),
     )
     blocks, model = problem(inputs, params)
     basis = design_basis(blocks, model)
     _, drift = jax.jvp(lambda *at: _equations(*problem(*at), basis), (inputs, params), (changes, imposed))
-    free = free_unknowns(model, dataset.loc is not None, at_low | at_high)
+    free = free_unknowns(model, inputs.dataset.loc is not None, at_low | at_high)
     inverse = inverse_among(free, linearised(blocks, model, basis).information, symmetric=not holes)
     restoring = unpacked(reported_change(inverse @ jnp.where(free, drift, 0), model, basis)[:, 0], model)
     change = jax.tree.map(jnp.add, imposed, restoring._replace(loc=restoring.loc.ravel()))
@@ -96,7 +109,8 @@ def _totals(blocks: TracedBlocks, model: Model) -> tuple[Array, ...]:
 
     def of_block(block: Block) -> list[Array]:
         rows = residuals_of(block, model)
-        radial, _, outer = weighted(rows, model)
+        weights = weighted(rows, model)
+        radial, outer = weights.radial, weights.outer
         decay = decay_rate(model.eta, rows.by_cells.dimension) * radial.log_term
         terms = (rows.by_cells.peak - rows.log_volume, outer, lq_of_log(-decay, model.q), jnp.ones_like(decay))
         return [log_likelihood(rows, radial.log_term, model), *(total(term, rows.weights) for term in terms)]

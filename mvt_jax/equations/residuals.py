@@ -108,7 +108,7 @@ def _by_cells(eta: Any, q: Any, inflation: Any, dimensions: range) -> ByCells:
         peak=value - m / 2 * xp.log(ratio),
         peak_slope=slope * ratio**2 - m / 2 * growth,
         peak_curvature=(curvature * ratio**2 + 2 * growth * slope) * ratio**2 - m / 2 * growth**2,
-        reported_peak=log_normalisers(eta * inflation, dimensions)[0] - m / 2 * xp.log(inflation),
+        reported_peak=log_normalisers(eta * inflation, dimensions).value - m / 2 * xp.log(inflation),
     )
 
 

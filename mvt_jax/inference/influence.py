@@ -31,7 +31,7 @@ def _on_df(on_eta: Array, df: Array, q: Array, p: int, consistent: bool) -> Arra
 def _influence(x: Array, params: Params, q: Array, consistent: bool) -> Params:
     loc, scatter, df = params
     p = loc.shape[-1]
-    z, shrink = pulled_in(whiten(x, loc, scatter)[0])
+    z, shrink = pulled_in(whiten(x, loc, scatter).z)
     s = (z * z).sum(-1)
     profile = influence_profile(
         Distances(s[..., None], 2 * jnp.log(shrink)[..., None]), df, q, p, consistent, jnp.isinf(df)

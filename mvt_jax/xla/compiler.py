@@ -15,11 +15,11 @@ def single_device_sharding(device: Any) -> Any:
     return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
 
 
-def tricks_for(device: Any) -> tuple[Target, dict[str, Any]]:
+def tricks_for(device: Any) -> probes.Tricks:
     if device.platform == "cpu":
         return probes.cpu_tricks(True)
     is_cuda = device.platform == "gpu" and "rocm" not in device.client.platform_version.lower()
-    return probes.gpu_tricks(device) if is_cuda else Target(), {}
+    return probes.Tricks(probes.gpu_tricks(device) if is_cuda else Target(), {})
 
 
 def compile_for(function: Callable[..., Any], arguments: Any, device: Any) -> Callable[..., Any]:

@@ -1,7 +1,7 @@
 """Which tricks work with this XLA. They come and go between releases, so each is checked against the plain answer."""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,11 @@ _DATASETS = 130
 _GPU_SAMPLES = [(n, dtype) for n in (205, 1025) for dtype in (np.float32, np.float64)]  # one block of rows, and three
 
 
+class Tricks(NamedTuple):
+    target: Target  # what to trace for
+    options: dict[str, Any]  # for the compiler
+
+
 def _sample_program(x: Array, uneven: Array) -> list[Array]:
     def step(_: Array, values: list[Array]) -> list[Array]:
         sums = mapped_sums(lambda row: (row + values[0], row * row), x)
@@ -56,10 +61,10 @@ def _checked(target: Target, options: dict[str, Any]) -> Target | None:
 
 
 @cache
-def cpu_tricks(own_options: bool) -> tuple[Target, dict[str, Any]]:
-    """What to trace for, and the compiler options. Inside a user's `jit` we can give none."""
+def cpu_tricks(own_options: bool) -> Tricks:
+    """Inside a user's `jit` we can give no compiler options."""
     if switch.PLAIN:
-        return Target(), {}
+        return Tricks(Target(), {})
 
     def merged(groups: Any) -> dict[str, Any]:
         return {name: value for group in groups for name, value in group.items()}
@@ -67,10 +72,10 @@ def cpu_tricks(own_options: bool) -> tuple[Target, dict[str, Any]]:
     groups = CPU_OPTION_GROUPS if own_options else ()
     every = Target("cpu", combiners=True, single_kernel=True, reorders_sums=True)
     if found := _checked(every, merged(groups)):
-        return found, merged(groups)
+        return Tricks(found, merged(groups))
     options = merged(group for group in groups if _checked(Target(), group))
     fewer = (every, every._replace(combiners=False), every._replace(single_kernel=False))
-    return next(filter(None, (_checked(target, options) for target in fewer)), Target()), options
+    return Tricks(next(filter(None, (_checked(target, options) for target in fewer)), Target()), options)
 
 
 def _sums_of_a_batch(x: Array) -> Any:
@@ -80,7 +85,9 @@ def _sums_of_a_batch(x: Array) -> Any:
 
 def _sums_are_right(target: Target, device: Any) -> bool:
     """Small whole numbers add up exactly in any order."""
-    batches = [(np.arange(_DATASETS * n) % 23).reshape(_DATASETS, n).astype(dtype) for n, dtype in _GPU_SAMPLES]
+    batches: list[Any] = [
+        (np.arange(_DATASETS * n) % 23).reshape(_DATASETS, n).astype(dtype) for n, dtype in _GPU_SAMPLES
+    ]
     try:
         with eagerly(np.float64), tracing_for(target), jax.default_device(device):
             got = jax.device_get(jax.jit(lambda batches: list(map(_sums_of_a_batch, batches)))(batches))

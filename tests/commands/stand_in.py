@@ -12,4 +12,6 @@ def make_second_device_a_gpu():
     os.environ["MVT_JAX_CACHE"] = "0"
     tricks_for = compiler.tricks_for
     resources.is_cpu = staging.is_cpu = lambda device: device.id == 0
-    compiler.tricks_for = lambda device: (probes.gpu_tricks(device), {}) if device.id else tricks_for(device)
+    compiler.tricks_for = lambda device: (
+        probes.Tricks(probes.gpu_tricks(device), {}) if device.id else tricks_for(device)
+    )

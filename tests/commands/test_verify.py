@@ -26,11 +26,12 @@ def test_a_device_is_compared_with_the_cpu():
     output = run_python("""
         import jax
         jax.config.update("jax_num_cpu_devices", 2)
-        from mvt_jax.cli import main
-        from mvt_jax.commands import claims, comparison
         from tests.commands.stand_in import make_second_device_a_gpu
 
         make_second_device_a_gpu()
+        from mvt_jax.cli import main
+        from mvt_jax.commands import claims, comparison
+
         small = comparison.PROGRAMS[0]._replace(datasets=64)
 
         def spoilt(change):
@@ -40,14 +41,15 @@ def test_a_device_is_compared_with_the_cpu():
             return small._replace(name="spoilt", prepare=prepare)
 
         claims.checks = list
-        comparison.PROGRAMS = [small, spoilt(lambda rows: rows * 1.002), spoilt(lambda rows: rows[99])]
+        del comparison.LIMITS["float32"]  # which would double the time to compile
+        comparison.PROGRAMS = [small, spoilt(lambda rows: rows * 1.0001), spoilt(lambda rows: rows[99])]
         assert main(["verify"]) == 1
     """)
     rows = re.findall(r"^\| (fit|spoilt).*\| (float\d\d) +\| +(\S+) \| +[\d,]+ \|.* (\w+) \|$", output, re.MULTILINE)
-    assert [row[1] for row in rows] == ["float64", "float32"] * 3
-    assert [row[3] for row in rows] == ["pass"] * 2 + ["FAIL"] * 4
-    assert [row[2] == "nan" for row in rows] == [False] * 4 + [True] * 2
-    assert all(each in output for each in ("raised IndexError", "4 of 6 checks failed", "with fused sums", "jaxlib 0."))
+    assert [row[1] for row in rows] == ["float64"] * 3
+    assert [row[3] for row in rows] == ["pass", "FAIL", "FAIL"]
+    assert [row[2] == "nan" for row in rows] == [False, False, True]
+    assert all(each in output for each in ("raised IndexError", "2 of 3 checks failed", "with fused sums", "jaxlib 0."))
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,11 @@ from mvt_jax.batching.sizes import chunk_count, even_slices
 from mvt_jax.batching.threads import in_order
 
 _GROUP_NUMBERS = 2**16  # in the largest array of a group of fits
+
+
+class _Job(NamedTuple):
+    fits: slice
+    rows: slice
 
 
 def _quietly(work: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -81,11 +86,11 @@ class _HostBlocks:
         chunks = _slices(len(self.fits), max(1, CACHED_NUMBERS // (rows * self.size.per_row)))
         leaves, structure = jax.tree.flatten(arguments)
 
-        def work(job: tuple[slice, slice]) -> Any:
-            own = jax.tree.unflatten(structure, [leaf[job[0]] for leaf in leaves])
-            return function(self._block(self.fits[job[0]], job[1]), *own)
+        def work(job: _Job) -> Any:
+            own = jax.tree.unflatten(structure, [leaf[job.fits] for leaf in leaves])
+            return function(self._block(self.fits[job.fits], job.rows), *own)
 
-        jobs = [(chunk, block) for chunk in chunks for block in blocks]
+        jobs = [_Job(chunk, block) for chunk in chunks for block in blocks]
         with closing(in_order(_quietly(work), jobs, core_count() if self.threaded else 1)) as results:
             parts = (gather((next(results) for _ in blocks), blocks) for _ in chunks)
             return _joined(parts, chunks, len(self.fits), 0)

@@ -63,8 +63,21 @@ class Task(NamedTuple):
         return residuals if self.missing is None else jnp.where(self.missing, 0, residuals)
 
 
-# A method gives its first state, and a step from (parameters, state) to (parameters, state, stop).
-Step = Callable[[Params, Any], tuple[Params, Any, Array]]
+class Stepped(NamedTuple):
+    params: Params
+    state: Any
+    stop: Array
+
+
+class _Progress(NamedTuple):
+    params: Params
+    state: Any
+    n_iter: Array
+    status: Array
+
+
+# A method gives its first state, and a step from parameters and a state.
+Step = Callable[[Params, Any], Stepped]
 Method = Callable[[Task, Params], tuple[Any, Step]]
 
 
@@ -89,7 +102,7 @@ def paper_start(task: Task, loc: Array, total_weight: Array) -> Params:
 
 
 def _precision_diagonal(params: Params) -> Array:
-    return (whiten(params.loc, params.loc, params.scatter)[1] ** 2).sum(0)
+    return (whiten(params.loc, params.loc, params.scatter).whitener ** 2).sum(0)
 
 
 @dataclass(frozen=True)
@@ -101,13 +114,13 @@ class Plain:
         algebra, p = self.default.algebra, self.default.algebra.p
         data = screen(dataset, algebra, self.default.nan_policy)
         status, settings = starting_status(data, settings, algebra), within_reach(data, settings, algebra)
-        centred = centres.by_means(data, algebra)
+        centred, (df_low, df_high) = centres.by_means(data, algebra), limit_df_bounds(settings, p)
         task = Task(
             x=data.columns.T,
             weights=jnp.broadcast_to(data.weights, data.columns.shape[1:]),
             q=settings.q,
-            df_low=(bounds := limit_df_bounds(settings, p))[0],
-            df_high=bounds[1],
+            df_low=df_low,
+            df_high=df_high,
             tol=settings.tol,
             free_loc=data.loc is None,
             design=None if centred.basis is None else centred.basis.columns.T,
@@ -121,7 +134,8 @@ class Plain:
             return product(task.design.T * task.weights, product(data.design.T, loc.reshape(-1, p)))
 
         start, status = self._start(task, data, centred, settings, status, in_basis)
-        limit, count, status = self._iterated(task, start, settings, status)
+        end = self._iterated(task, start, settings, status)
+        limit, status = end.params, end.status
 
         inflation = df_inflation(consistent_eta(1 / limit.df, settings.consistency_q, p), settings.consistency_q, p)
         df = jnp.clip(limit.df / inflation, settings.df_low, settings.df_high)
@@ -136,8 +150,17 @@ class Plain:
         status = jnp.where(status == Status.CONVERGED, verdict, status).astype(jnp.int32)
         params = params._replace(df=jnp.where(status == Status.DF_AT_BOUND, peak.df, params.df))
 
-        sums = (data.total_weight * mean for mean in _loglik_and_objective(task, params, limit))
-        return Solution._make([loc, *params[1:], status, count, *sums, data.total_weight]).blanked()
+        loglik, objective = _loglik_and_objective(task, params, limit)
+        return Solution(
+            loc=loc,
+            scatter=params.scatter,
+            df=params.df,
+            status=status,
+            n_iter=end.n_iter,
+            loglik=data.total_weight * loglik,
+            objective=data.total_weight * objective,
+            total_weight=data.total_weight,
+        ).blanked()
 
     def _start(
         self,
@@ -164,24 +187,24 @@ class Plain:
         return start._replace(df=jnp.clip(start.df, task.df_low, task.df_high)), status
 
     def _robust(self, data: Screened) -> Params:
-        frame, _, point, _ = robust_start(data, self.default.algebra)
+        start = robust_start(data, self.default.algebra)
+        frame, point = start.frame, start.point
         loc, standard = location_and_scatter(frame, point, self.default.algebra)
         return Params(loc.T, standard * jnp.outer(frame.scale, frame.scale), 1 / point.eta)
 
-    def _iterated(self, task: Task, start: Params, settings: Settings, status: Array) -> tuple[Params, Array, Array]:
+    def _iterated(self, task: Task, start: Params, settings: Settings, status: Array) -> _Progress:
         first_state, step = self.method(task, start)
         variances = jnp.diagonal(start.scatter)
 
-        def advance(carry: tuple[Params, Any, Array, Array]) -> tuple[Params, Any, Array, Array]:
-            params, state, stop = step(*carry[:2])
-            count = carry[2] + 1
+        def advance(last: _Progress) -> _Progress:
+            params, state, stop = step(last.params, last.state)
+            count = last.n_iter + 1
             collapsed = ~(_precision_diagonal(params) * variances <= most_precision_trace(variances.dtype)).all()
             status = jnp.where(stop, Status.CONVERGED, jnp.where(count >= settings.max_iter, Status.MAX_ITER, RUNNING))
-            return params, state, count, jnp.where(collapsed, Status.COLLAPSED, status).astype(jnp.int32)
+            return _Progress(params, state, count, jnp.where(collapsed, Status.COLLAPSED, status).astype(jnp.int32))
 
-        first = (start, first_state, jnp.int32(0), status)
-        limit, _, count, status = lax.while_loop(lambda carry: carry[3] == RUNNING, advance, first)
-        return limit, count, status
+        first = _Progress(params=start, state=first_state, n_iter=jnp.int32(0), status=status)
+        return lax.while_loop(lambda progress: progress.status == RUNNING, advance, first)
 
     def _nearest_maximum(self, dataset: Dataset, settings: Settings, params: Params, status: Array) -> Solution:
         tol = jnp.asarray(accelerated.default_tol(params.loc.dtype), params.loc.dtype)
@@ -200,7 +223,7 @@ def _loglik_and_objective(task: Task, params: Params, limit: Params) -> tuple[Ar
         log_f, log_h = (log_density(task.x, task.fitted(at.loc), at.scatter, 1 / at.df) for at in (params, limit))
     else:
         residuals = task.residuals(params.loc)
-        log_f = cell_log_densities(residuals, task.missing, params.scatter, 1 / params.df, 1.0)[0]
+        log_f = cell_log_densities(residuals, task.missing, params.scatter, 1 / params.df, 1.0).at_rows
         log_h, peaks = cell_log_densities(residuals, task.missing, limit.scatter, 1 / limit.df, task.q)
         log_h += mean(peaks) - peaks
     return mean(log_f), mean(lq_of_log(log_h, task.q))

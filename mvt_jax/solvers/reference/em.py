@@ -13,7 +13,7 @@ from mvt_jax.distribution.density import squared_distance
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.radial import least_eta
 from mvt_jax.numerics import backend
-from mvt_jax.solvers.reference.driver import Step, Task, distance, product
+from mvt_jax.solvers.reference.driver import Step, Stepped, Task, distance, product
 
 _NEWTON_STEPS = 4
 
@@ -75,12 +75,12 @@ def em_update(task: Task, params: Params) -> Params:
 
 
 def em(task: Task, start: Params) -> tuple[None, Step]:
-    def step(old: Params, state: None) -> tuple[Params, None, Array]:
+    def step(old: Params, state: None) -> Stepped:
         new = em_update(task, old)
         change = jnp.sqrt(sum(jnp.where(a == b, 0, (a - b) ** 2).sum() for a, b in zip(new, old, strict=True)))
         # The paper's rule is in the data's units: tiny data meet it too soon, and huge data never.
         relative = distance(old, new)
         at_rounding = relative < 64 * float(jnp.finfo(relative.dtype).eps)
-        return new, state, ((change < task.tol) & (relative < 100 * task.tol)) | at_rounding
+        return Stepped(new, state, stop=((change < task.tol) & (relative < 100 * task.tol)) | at_rounding)
 
     return None, step
