@@ -155,7 +155,7 @@ class Estimates:
         keys = self._batch_keys
         if keys is None or not keys.labels:
             raise TypeError("these fits have no keys, which come from a dict, a groupby or rolling; index by position")
-        return self[(..., keys.position(key), *[slice(None)] * (-keys.axis - 1))]
+        return self[(*[slice(None)] * (self.df.ndim + keys.axis), keys.position(key))]
 
     def __len__(self) -> int:
         if not self.df.shape:

@@ -175,8 +175,9 @@ def read_table(source: Any, name: str, expected: Expected) -> Table:
     return Table(reordered(values[:, None] if values.ndim == 1 else values, order, -1), source, order)
 
 
-def _is_vector(value: Any) -> bool:
-    return is_labelled_vector(value) or getattr(value, "ndim", None) == 1
+def _is_column(member: Any, expected: Expected) -> bool:
+    is_row = expected.fitted_columns and expected.columns and _is_named_row(member, expected.columns)
+    return (is_labelled_vector(member) or getattr(member, "ndim", None) == 1) and not is_row
 
 
 def _is_named_row(value: Any, columns: tuple[str, ...]) -> bool:
@@ -276,7 +277,7 @@ def _from_members(source: Any, members: list[Any], name: str, expected: Expected
     with first_warning_only():
         for label, member in zip(keys.labels if keys else range(len(members)), members, strict=True):
             own_name = f"{name}[{label!r}]"
-            tables.append(read_table(member, own_name, Expected() if _is_vector(member) else common))
+            tables.append(read_table(member, own_name, Expected() if _is_column(member, common) else common))
             shape, p = tables[-1].values.shape, tables[0].values.shape[-1]
             if len(shape) != 2 or shape[1] != p:
                 raise ValueError(f"{own_name} must have shape (n, {p}), but has {np.shape(member)}")

@@ -109,7 +109,7 @@ def matching_order(given: Any, wanted: Any, what: str, against: str) -> np.ndarr
 def matching_rows(given: Any, wanted: Any, name: str, owner: str, trusted: bool) -> np.ndarray | None:
     """As `matching_order`, for the indices of the rows of `name` and of `owner`."""
     order = matching_order(given, wanted, f"the index of {name}", f"that of {owner}")
-    if order is not None and not trusted and any(map(_is_default, (given, wanted))):
+    if order is not None and not trusted and any(map(is_default, (given, wanted))):
         warn(
             f"one of {name} and {owner} has the default index 0, 1, 2, ..., and the other has those labels in another "
             f"order. Their rows are paired by label; if that is meant, pass {name}.loc[{owner}.index]. If one was "
@@ -118,7 +118,7 @@ def matching_rows(given: Any, wanted: Any, name: str, owner: str, trusted: bool)
     return order
 
 
-def _is_default(index: Any) -> bool:
+def is_default(index: Any) -> bool:
     return getattr(getattr(index, "dtype", None), "kind", None) in ("i", "u") and np.array_equal(
         index, range(len(index))
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 from mvt_jax.inputs.tables.arrays import reordered, stack
 from mvt_jax.inputs.tables.data import Data, Table
-from mvt_jax.inputs.tables.labels import matching_rows, positions_of
+from mvt_jax.inputs.tables.labels import is_default, matching_rows, positions_of
 from mvt_jax.inputs.tables.rows import object_array
 from mvt_jax.notices import first_warning_only
 
@@ -36,7 +36,8 @@ def _along_the_whole(other: Data, whole: Table, data: Data) -> Any:
         return None
     if table.length > whole.length and (rows := _selected(table, other, whole, data)) is not None:
         return rows
-    if table.length != whole.length and any(table.length == window.length for window in data.tables):
+    by_position = table.labels is None or is_default(table.labels)  # other labels name rows of the table
+    if by_position and table.length != whole.length and any(table.length == each.length for each in data.tables):
         return None
     return _rows_for(table, other, whole, data)
 

@@ -55,7 +55,7 @@ def read_windows(value: Any, name: str) -> Windows | None:
         values = values[value._selection]
 
     rule = {"window": value.window, "center": value.center, "closed": value.closed, "step": value.step}
-    places = pandas.Series(np.arange(len(labels)), labels).rolling(**rule, min_periods=min(1, len(labels)))
+    places = pandas.Series(np.arange(len(labels)), labels).rolling(**rule, min_periods=0)
     starts, stops = places.min(), places.max() + 1
     if isinstance(value.window, numbers.Integral):
         size = int(value.window) + (value.closed == "both") - (value.closed == "neither")

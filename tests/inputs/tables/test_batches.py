@@ -98,6 +98,7 @@ def test_keys_follow_indexing_and_never_mislabel():
 def test_by_key():
     fits = mvt.fit(PARTS, q=[[1], [0.9]])
     assert_same(fits.by_key("a"), fits[:, 1], 0)
+    assert isinstance(fits[0].by_key("a").df, float)
     assert_same(fits[1, :, None].by_key("c"), fits[1, 2:], 0)
     assert_same(mvt.fit(LONG.groupby(["code", "site"])[["u", "v"]]).by_key((195, "a")), alone("a"), 1e-9)
     assert_same(mvt.fit(LONG.groupby(["code"])[["u", "v"]]).by_key(195), alone("a"), 1e-9)

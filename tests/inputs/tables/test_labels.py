@@ -120,6 +120,7 @@ def test_one_row_and_extra_columns_follow_a_fit():
     pd.testing.assert_frame_equal(mvt.impute(fit, named), wanted.assign(id=named.id)[named.columns])
     assert mvt.impute(fit, as_polars(named)).equals(as_polars(mvt.impute(fit, named)))
     pd.testing.assert_series_equal(mvt.impute(fit, holed.iloc[0]), wanted.iloc[0])
+    pd.testing.assert_series_equal(mvt.impute(fit, {"today": holed.iloc[0]})["today"], wanted.iloc[0])
     assert mvt.impute(fit, named.iloc[1]).to_dict() == {"id": "b", **wanted.iloc[1]}
     np.testing.assert_array_equal(mvt.impute(fit, holed.to_numpy()[0, ::-1]), wanted.to_numpy()[0, ::-1])
     np.testing.assert_array_equal(mvt.diagnostics(fit, R.iloc[5]), mvt.diagnostics(fit, X[5:6]))

@@ -61,6 +61,8 @@ def test_weights_run_along_the_table_or_along_each_window():
     for weights in (COUNTS, COUNTS[::-1], COUNTS.to_numpy(), COUNTS.rolling(200), COUNTS.to_numpy()[-200:]):
         assert_same(mvt.fit(FRAME.rolling(200), weights=weights)[-1], wanted, 1e-9)
     assert_same(mvt.fit(FRAME[5:].rolling(200), weights=COUNTS)[-1], wanted, 1e-9)
+    with pytest.raises(ValueError, match="one for each row"):
+        mvt.fit(FRAME.rolling(200), weights=COUNTS[-200:])
     with pytest.raises(ValueError, match="rolled differently"):
         mvt.fit(FRAME.rolling(200), weights=COUNTS.rolling(199))
 
@@ -114,5 +116,6 @@ def test_other_kinds_of_window_are_refused_with_a_remedy():
             mvt.fit(windows)
     assert len(read_data({window.index[-1]: window for window in FRAME.expanding()}, "x").tables) == 210
     assert mvt.fit(FRAME.rolling(200), weights=0.99 ** np.arange(200), weight_type="relative").converged.all()
-    with pytest.raises(ValueError, match="no full window"):
-        mvt.fit(FRAME.rolling(211))
+    for size in (0, 211):
+        with pytest.raises(ValueError, match="no full window"):
+            mvt.fit(FRAME.rolling(size))
