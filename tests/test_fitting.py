@@ -104,7 +104,7 @@ def test_column_names_reach_the_summary_and_the_frame():
 
 
 def test_the_print_says_when_auto_chose_q():
-    fits = mvt.fit(np.stack([X[0], with_outliers(X[0, 10:], 10)]), q="auto")
+    fits = mvt.fit(np.stack([X[0], with_outliers(X[0, 10:], 10)]), q="auto", weights=1)
     assert 'by ML (q="auto" chose q = 1): CONVERGED' in str(fits[0])
     assert f'q = {fits.q[1]:.4g} (chosen by q="auto")' in str(fits[1])
     assert "auto" not in str(mvt.fit(X)[0])

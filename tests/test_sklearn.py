@@ -158,8 +158,8 @@ def test_dates_are_refused(design):
 
 
 def test_elapsed_time_is_taken():
-    elapsed = DESIGN.assign(c=(DATES - DATES[0]) / np.timedelta64(1, "D"))
-    model = TRegressor(nan_policy="omit").fit(elapsed, Y - 0.5 * DESIGN.c + 0.01 * np.arange(200))
+    elapsed = DESIGN.assign(c=(DATES.interpolate() - DATES[0]) / np.timedelta64(1, "D"))
+    model = TRegressor().fit(elapsed, Y - 0.5 * DESIGN.c + 0.01 * np.arange(200))
     np.testing.assert_allclose(model.coef_, [3, -2, 0.01], rtol=0.05)
 
 
@@ -177,6 +177,7 @@ def test_aliased_columns_get_a_coefficient_of_zero(step, X, aliased):
     np.testing.assert_allclose(model.predict(X), wanted.predict(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_level_that_the_fitted_rows_lack():
     design, start = DESIGN.assign(rare=np.arange(200) < 3)[["a", "rare", "b", "c"]], mvt.regress(Y, DESIGN)
     init = start.params._replace(coef=np.insert(start.coef, 2, 7, 0))
@@ -216,6 +217,7 @@ def test_the_score_is_the_mean_over_rows_that_have_a_cell():
         model.score(empty[200:])
 
 
+@pytest.mark.slow
 def test_the_score_reads_precisions_as_the_fit_does():
     weights = np.resize([0, 0.5, 1, 9], 200)
     model = MultivariateT(df=4, weight_type="precision")

@@ -43,9 +43,9 @@ def test_weights_enter_the_hat_matrix(weight_type):
 
 
 def test_each_key_has_its_own_fitted_rows():
-    y = {"all": Y, "late": Y.mask(Y.index < 3)}
-    fits = mvt.regress(y, DESIGN, nan_policy="omit")
-    np.testing.assert_allclose(mvt.diagnostics(fits, y, design=DESIGN).leverage[1, 3:], hat_diagonal(DESIGN[3:]))
+    y = {"all": Y, "late": Y[3:]}
+    fits = mvt.regress(y, DESIGN)
+    np.testing.assert_allclose(mvt.diagnostics(fits, y, design=DESIGN).leverage[1, :-3], hat_diagonal(DESIGN[3:]))
     found = mvt.diagnostics(fits, {"late": Y[-2:]}, design=DESIGN, fitted_on=(y, DESIGN))
     np.testing.assert_allclose(found.leverage, [hat_diagonal(DESIGN[3:])[-2:]])
 

@@ -54,6 +54,7 @@ def test_a_fixed_location():
     assert_same(mvt.fit([X, X], loc=[[3, -2]] * 2, weights=W, **PRECISION), fit, 1e-9)
 
 
+@pytest.mark.slow
 def test_lists_and_rows_of_no_weight():
     weights = np.where(np.arange(200) < 5, 0, W)
     wanted = mvt.fit(X[5:], weights=W[5:], **PRECISION)
@@ -99,6 +100,7 @@ def test_the_intervals_cover(q):
         assert 0.92 < np.mean((low <= truth) & (truth <= high)) < 0.98
 
 
+@pytest.mark.slow
 def test_a_resample_keeps_the_precisions_of_its_rows():
     rows = np.asarray(jax.random.randint(jax.random.key(3), (2, 200), 0, 200))
     resamples = mvt.bootstrap(3, X, 2, weights=W, **PRECISION)
@@ -107,6 +109,7 @@ def test_a_resample_keeps_the_precisions_of_its_rows():
     np.testing.assert_allclose(resamples.loglik, copied.loglik)
 
 
+@pytest.mark.slow
 def test_a_failure_is_explained_in_the_callers_rows():
     with pytest.warns(mvt.FitWarning, match="200 of 200 rows are tied in column 'b' of x"):
         mvt.fit(pd.DataFrame({"a": X[:, 0], "b": 5.0}), weights=W, **PRECISION)

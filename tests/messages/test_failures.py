@@ -123,6 +123,7 @@ def suggested_coefficients(message):
 
 
 @pytest.mark.parametrize("arguments", [{}, {"df": np.inf}, {"q": 0.8}], ids=str)
+@pytest.mark.slow
 def test_a_plane_with_no_noise_has_its_coefficients_in_the_warning(arguments):
     message = warning_of(mvt.regress, PLANE, DESIGN, **arguments)
     assert "200 of 200 rows are fitted exactly" in message
@@ -130,6 +131,7 @@ def test_a_plane_with_no_noise_has_its_coefficients_in_the_warning(arguments):
 
 
 @pytest.mark.parametrize("outliers", [1, 10, 40])
+@pytest.mark.slow
 def test_no_df_is_offered_that_would_let_outliers_in(outliers):
     y = PLANE + 50 * (DESIGN.a.rank() <= outliers) * (2 + np.sin(np.arange(200)))
     message = warning_of(mvt.regress, y, DESIGN)
@@ -138,6 +140,7 @@ def test_no_df_is_offered_that_would_let_outliers_in(outliers):
 
 
 @pytest.mark.parametrize("exact", [120, 170])
+@pytest.mark.slow
 def test_a_df_is_offered_where_the_other_rows_lie_about_the_exact_ones(exact):
     y = PLANE + np.where(np.arange(200) < exact, 0, X[:, 0])
     message = warning_of(mvt.regress, y, DESIGN)

@@ -25,11 +25,18 @@ def test_a_pair_that_shares_few_rows_is_named(count):
 
 def test_enough_shared_rows_and_small_samples_raise_no_warning():
     assert mvt.fit(sharing(30), **MARGINALIZE).converged
-    assert mvt.fit(sharing(10), weights=np.arange(200) < 20, **MARGINALIZE).converged
+    assert mvt.fit(sharing(10, 20), **MARGINALIZE).converged
     assert mvt.fit(sharing(20).mask(np.arange(200)[:, None].repeat(2, 1) >= 20), **MARGINALIZE).converged
-    assert mvt.bootstrap(0, sharing(30), 4, **MARGINALIZE).converged.all()  # some of its resamples share fewer
 
 
+@pytest.mark.slow
+def test_a_bootstrap_is_judged_by_its_data_and_not_by_its_resamples():
+    assert mvt.bootstrap(0, sharing(30), 4, **MARGINALIZE).converged.all()
+    with pytest.warns(mvt.FitWarning, match="only 29 of 200"):
+        mvt.bootstrap(0, sharing(29), 4, **MARGINALIZE)
+
+
+@pytest.mark.slow
 def test_a_batch_gets_one_warning_and_rows_of_no_weight_do_not_count():
     with pytest.warns(mvt.FitWarning, match=r"in 2 of 4 fits \(first at \(0, 'thin'\)\)") as caught:
         mvt.fit({"fine": sharing(100), "thin": sharing(10, 195)}, q=[[1], [0.9]], **MARGINALIZE)

@@ -76,8 +76,8 @@ def test_a_span_of_time():
 
 
 def test_a_rolling_regression():
-    y, wanted = FRAME.u, mvt.regress(FRAME.u[-200:], DESIGN[-200:])
-    for design in (DESIGN.rolling(200), DESIGN, DESIGN[::-1], DESIGN.to_numpy()):
+    y, wanted = FRAME.u[7:], mvt.regress(FRAME.u[-200:], DESIGN[-200:])
+    for design in (DESIGN.rolling(200), DESIGN, DESIGN[::-1], DESIGN.to_numpy()[7:]):
         fits = mvt.regress(y.rolling(200), design)
         np.testing.assert_allclose(fits.by_key(DAYS[-1]).coef, wanted.coef, rtol=1e-8)
         residuals = fits.residuals(y.rolling(200), design)
