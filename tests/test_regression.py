@@ -141,6 +141,14 @@ def test_a_wrong_argument_is_named(arguments, message):
         mvt.regress(**{"y": Y, "design": DESIGN, **arguments})
 
 
+def test_a_design_rebuilt_from_shuffled_rows_gets_a_warning():
+    y = Y.reset_index(drop=True).sample(frac=1, random_state=0)
+    design = pd.DataFrame(DESIGN.to_numpy()[y.index], columns=DESIGN.columns)
+    with pytest.warns(mvt.FitWarning, match=r"one of design and y has the default index.*design.to_numpy"):
+        mvt.regress(y, design)
+    assert_same_regression(mvt.regress(y, design.to_numpy()), mvt.regress(Y, DESIGN), 1e-6)
+
+
 def test_what_follows_a_fit_needs_a_design_just_for_a_regression():
     with pytest.raises(TypeError, match="needs its design"):
         mvt.standard_errors(LINE, Y)
