@@ -132,6 +132,7 @@ def test_a_linear_map_of_a_fit_is_the_fit_of_the_mapped_rows():
         np.testing.assert_allclose(got, want, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_portfolios_go_by_name_and_may_outnumber_the_assets():
     fit = mvt.fit(pd.DataFrame(draws(200, 2) * [1, 5], columns=["bond", "stock"]))
     stock = mvt.linear_map(fit, pd.Series({"stock": 1, "bond": 0}))

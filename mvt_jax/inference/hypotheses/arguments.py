@@ -10,7 +10,8 @@ from mvt_jax.inputs.entry import read_key
 from mvt_jax.inputs.request import Request, read_request
 from mvt_jax.inputs.tables.arrays import broadcast_batches
 from mvt_jax.inputs.weights import check_scale
-from mvt_jax.xla.context import is_traced
+from mvt_jax.solvers.status import Status
+from mvt_jax.xla.context import is_traced, namespace
 
 
 def check_replicates(replicates: Any) -> None:
@@ -30,6 +31,18 @@ def read_test_request(caller: str, x: Any, design: Any, replicates: Any, named: 
     if request.arguments.weight_type is None and not request.automatic:
         check_scale(request.dataset.weights, "the p-value is wrong")
     return request
+
+
+def with_bound_of(request: Request, fit: Any, most: Any = np.inf) -> Request:
+    """`"auto"` can choose a regression whose df rests on a raised lower bound. Later fits keep it, up to `most`."""
+    settings = request.settings
+    if not request.automatic or request.arguments.df is not None:
+        return request
+    xp = namespace(fit.df, most)
+    raised = (fit.status == int(Status.DF_AT_BOUND)) & (fit.df < xp.asarray(settings.df_high, fit.df.dtype))
+    return request._replace(
+        settings=settings._replace(df_low=xp.where(raised, xp.minimum(fit.df, most), settings.df_low))
+    )
 
 
 def read_seeds(key: Any, shape: tuple[int, ...]) -> np.ndarray:

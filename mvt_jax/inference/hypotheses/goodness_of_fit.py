@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mvt_jax.fitting import solve
-from mvt_jax.inference.hypotheses.arguments import read_seeds, read_test_request
+from mvt_jax.inference.hypotheses.arguments import read_seeds, read_test_request, with_bound_of
 from mvt_jax.inference.hypotheses.result import HypothesisTest
 from mvt_jax.inference.hypotheses.shape import STATISTICS, measured
 from mvt_jax.inference.hypotheses.simulation import Chunk, like, simulated_p_value
@@ -52,5 +52,5 @@ def goodness_of_fit(
         return measured(STATISTICS[statistic], chunk.request, solve(chunk.request))
 
     observed = measured(STATISTICS[statistic], request, fit)
-    simulated = simulated_p_value(request, fit, observed, of_replicates, replicates, seeds)
+    simulated = simulated_p_value(with_bound_of(request, fit), fit, observed, of_replicates, replicates, seeds)
     return HypothesisTest(like(fit.df, observed), simulated.p_value, simulated.replicates, fit)

@@ -70,11 +70,13 @@ def restricted(request: Request, null: Null) -> Request:
     """The request for the fit under the null."""
     if null.parameter == "coef":
         return _without_columns(request, list(null.kept))
-    found = read_request(request.arguments._replace(**{null.parameter: null.value}))
-    low, high, df = request.settings.df_low, request.settings.df_high, found.settings.df_low
-    if null.parameter == "df" and not is_traced(low, high, df) and np.any((df < low) | (df > high)):
+    return read_request(request.arguments._replace(**{null.parameter: null.value}))
+
+
+def check_nested(request: Request, null_request: Request) -> None:
+    low, high, null = request.settings.df_low, request.settings.df_high, null_request.settings
+    if not is_traced(low, high, null.df_low) and np.any((null.df_low < low) | (null.df_high > high)):
         raise ValueError(f"the null's df must lie within df_bounds, ({float(low):g}, {float(high):g}); widen them")
-    return found
 
 
 def _without_columns(request: Request, kept: list[int]) -> Request:

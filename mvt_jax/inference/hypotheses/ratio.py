@@ -20,6 +20,7 @@ from mvt_jax.distribution.radial import decay_rate
 from mvt_jax.equations.residuals import Model, Reported, model_of, residuals_of, total, total_weight, weighted
 from mvt_jax.equations.tasks import size_of_residuals
 from mvt_jax.fitting import solve
+from mvt_jax.inference.hypotheses.arguments import with_bound_of
 from mvt_jax.inference.hypotheses.nulls import Null, coefficients, null_coefficients
 from mvt_jax.inputs.request import Request
 from mvt_jax.inputs.tables.rows import padded, stacked
@@ -34,6 +35,7 @@ class Comparison(NamedTuple):
     statistic: Any
     fit: Any
     null_fit: Any
+    request: Request  # of the free fit, with the bounds on df that it had
 
 
 class _Pair(NamedTuple):
@@ -162,17 +164,20 @@ def compare(request: Request, null_request: Request, null: Null, standardised: b
     xp, shape = namespace(fit.df), np.broadcast_shapes(fit.df.shape, null_request.batch_shape())
     if shape != fit.df.shape:
         fit = _mapped(lambda rank, field: xp.broadcast_to(field, shape + field.shape[field.ndim - rank :]), fit)
-    request, null_request = (_at_chosen_q(each, fit.q) for each in (request, null_request))
+    if null.parameter == "df":
+        request = with_bound_of(request, fit, null_request.settings.df_low)
+    else:
+        request, null_request = (with_bound_of(each, fit) for each in (request, null_request))
     shortcut = standardised and fit.df.dtype == np.float64 and request.arguments.nan_policy != "marginalize"
     statistic_of = _from_objectives if shortcut else _from_rows
 
     with without_warnings():
-        null_fit = solve(null_request)
+        null_fit = solve(_at_chosen_q(null_request, fit.q))
         statistic = statistic_of(request, null, fit, null_fit)
         start = null_coefficients(null_fit, null, request)
-        better = _refitted(request, fit, statistic < -_ROUNDING, start, null_fit)
+        better = _refitted(_at_chosen_q(request, fit.q), fit, statistic < -_ROUNDING, start, null_fit)
     if better is not fit:
         fit, statistic = better, statistic_of(request, null, better, null_fit)
     # A free fit that ends on the null's df gives exactly 0, so that such replicates tie.
-    same = (fit.df == null_fit.df) & (null.parameter == "df")
-    return Comparison(xp.where(same, 0, xp.maximum(statistic, 0))[()], fit, null_fit)
+    same = (fit.df == null_fit.df) & (null.parameter == "df") & ~xp.isnan(statistic)
+    return Comparison(xp.where(same, 0, xp.maximum(statistic, 0))[()], fit, null_fit, request)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvt_jax.inference.hypotheses.arguments import read_seeds, read_test_request
 from mvt_jax.inference.hypotheses.asymptotic import asymptotic_p_value
-from mvt_jax.inference.hypotheses.nulls import Null, read_null, restricted
+from mvt_jax.inference.hypotheses.nulls import Null, check_nested, read_null, restricted
 from mvt_jax.inference.hypotheses.ratio import Comparison, compare
 from mvt_jax.inference.hypotheses.result import HypothesisTest
 from mvt_jax.inference.hypotheses.simulation import Chunk, simulated_p_value
@@ -51,6 +51,7 @@ def ratio_test(
     request = read_test_request("ratio_test", x, design, replicates, fit_arguments)
     hypothesis = read_null(null, request)
     null_request = restricted(request, hypothesis)
+    check_nested(request, null_request)
     if replicates and (request.is_traced() or null_request.is_traced()):
         raise TypeError("a simulated p-value cannot be traced; pass replicates=0, or call ratio_test outside jit")
     seeds = (
@@ -62,7 +63,7 @@ def ratio_test(
         _warn_of_null_failures(found)
     if seeds is None:
         none = namespace(found.statistic).zeros_like(found.fit.status)[()]
-        p_value = asymptotic_p_value(request, hypothesis, found)
+        p_value = asymptotic_p_value(found.request, hypothesis, found)
         return HypothesisTest(found.statistic, p_value, none, found.fit, found.null_fit)
 
     def statistic(chunk: Chunk) -> Any:
@@ -72,7 +73,7 @@ def ratio_test(
             own = Null("coef")  # precision weights have made the location a coefficient
         return compare(chunk.request, restricted(chunk.request, own), own, standardised=True).statistic
 
-    simulated = simulated_p_value(request, found.null_fit, found.statistic, statistic, replicates, seeds)
+    simulated = simulated_p_value(found.request, found.null_fit, found.statistic, statistic, replicates, seeds)
     return HypothesisTest(found.statistic, simulated.p_value, simulated.replicates, found.fit, found.null_fit)
 
 

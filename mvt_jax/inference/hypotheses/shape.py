@@ -61,27 +61,34 @@ class _SkewSums(NamedTuple):
     aa: Any
     ab: Any
     bb: Any
+    a_slope: Any  # the divergences of a u and b u, which say how a shift of location moves them
+    b_slope: Any
 
 
 def _skew_sums(block: Block, model: Model) -> _SkewSums:
     rows = residuals_of(block, model)
     radial, inner, outer = weighted(rows, model)
-    radius = np.sqrt(rows.s)
-    direction = rows.z / np.where(radius > 0, radius, 1)
-    a, b = times(decay_rate(model.eta, rows.by_cells.dimension) * radial.log_term, outer), times(inner * radius, outer)
-    return _SkewSums._make(total(each, rows.weights) for each in (a * direction, b * direction, a * a, a * b, b * b))
+    m, power, radius = rows.by_cells.cells, 1 - model.q, np.sqrt(rows.s)
+    over_radius = 1 / np.where(radius > 0, radius, 1)
+    decay = decay_rate(model.eta, rows.by_cells.dimension) * radial.log_term
+    a, b, direction = times(decay, outer), times(inner * radius, outer), rows.z * over_radius
+    a_slope = b * (1 - power * decay) + (m - 1) * a * over_radius
+    b_slope = times(inner, outer) * (m - 2 * model.eta * radial.damped - power * inner * rows.s)
+    terms = (a * direction, b * direction, a * a, a * b, b * b, a_slope, b_slope)
+    return _SkewSums._make(total(each, rows.weights) for each in terms)
 
 
 def skewness(blocks: RowBlocks, model: Model) -> Any:
     """Whether the unlikely rows lie to one side: the standardised sum of their directions.
 
     Each direction is multiplied by minus the row's log density, less that at the centre. This needs no
-    moments, and for q < 1 the outer weight silences outliers. What a shift of location explains is taken out.
+    moments, and for q < 1 the outer weight silences outliers. What a shift of location explains is taken out,
+    so in large samples it is chi-square on p degrees of freedom for any elliptical distribution.
     """
     sums = blocks.sum(_skew_sums, model)
-    slope = sums.ab / sums.bb
+    slope = sums.a_slope / sums.b_slope
     length = ((sums.au - slope * sums.bu) ** 2).sum(-2, keepdims=True)
-    return (model.p * length / (sums.aa - slope * sums.ab))[..., 0, 0]
+    return (model.p * length / (sums.aa - 2 * slope * sums.ab + slope**2 * sums.bb))[..., 0, 0]
 
 
 STATISTICS = {"distance": anderson_darling, "symmetry": skewness}

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -32,6 +33,7 @@ class Chunk(NamedTuple):
 class _Member(NamedTuple):
     place: int
     template: Template
+    robust: bool  # whether its replicates begin at the robust start
 
 
 class _Group(NamedTuple):
@@ -52,7 +54,7 @@ def _padded_rows(n: int, longest: int) -> int:
 
 def _groups(members: Iterator[_Member], replicates: int, longest: int | None) -> Iterator[_Group]:
     """Several datasets with all their replicates, or some replicates of one. With no `longest`, none is padded."""
-    waiting: dict[int, list[_Member]] = defaultdict(list)
+    waiting: dict[tuple[int, bool], list[_Member]] = defaultdict(list)
     for member in members:
         template = member.template
         rows = template.n if longest is None else _padded_rows(template.n, longest)
@@ -61,10 +63,11 @@ def _groups(members: Iterator[_Member], replicates: int, longest: int | None) ->
             step = max(core_count(), room // template.stream_length) * template.stream_length
             yield from (_Group([member], rows, range(replicates)[at : at + step]) for at in range(0, replicates, step))
             continue
-        waiting[rows].append(member)
-        if len(waiting[rows]) == room // replicates:
-            yield _Group(waiting.pop(rows), rows, range(replicates))
-    yield from (_Group(left, rows, range(replicates)) for rows, left in waiting.items())
+        kind = (rows, member.robust)
+        waiting[kind].append(member)
+        if len(waiting[kind]) == room // replicates:
+            yield _Group(waiting.pop(kind), rows, range(replicates))
+    yield from (_Group(left, rows, range(replicates)) for (rows, _), left in waiting.items())
 
 
 def _drawn(group: _Group, dtype: Any) -> np.ndarray:
@@ -91,7 +94,6 @@ def _chunk(group: _Group, request: Request, model: Any, weighted: bool, dtype: A
     given = request.arguments
     places, templates = np.array([member.place for member in group.members]), [each.template for each in group.members]
     weights = [np.ones(each.n) if each.weights is None else each.weights for each in templates]
-    robust = request.automatic if given.init is None else isinstance(given.init, str)
 
     def of_each(values: Any) -> np.ndarray:
         return np.broadcast_to(np.asarray(values), model.df.shape).flat[places][:, None]
@@ -105,18 +107,19 @@ def _chunk(group: _Group, request: Request, model: Any, weighted: bool, dtype: A
         q=of_each(model.q),
         df=None if given.df is None else of_each(request.settings.df_low),
         loc=None if given.loc is None else np.zeros(templates[0].p),
-        init="robust" if robust else None,
+        init="robust" if group.members[0].robust else None,
         nan_policy="marginalize" if given.nan_policy == "marginalize" else "propagate",
         progress=False,
     )
-    return Chunk(read_request(arguments), places)
+    own = read_request(arguments)
+    return Chunk(own._replace(settings=own.settings._replace(df_low=of_each(request.settings.df_low))), places)
 
 
 def simulate(
     request: Request, model: Any, wanted: np.ndarray, replicates: int, seeds: np.ndarray
 ) -> Generator[Chunk, None, None]:
     """Replicates of the `wanted` datasets of `request` under the fits `model`, to be fitted with its arguments."""
-    given, dataset = request.arguments, request.dataset
+    given, (dataset, model) = request.arguments, jax.tree.map(np.asarray, (request.dataset, model))
     relative = given.weight_type == "relative" and dataset.weights is not None
     may_drop_rows = given.nan_policy in ("omit", "marginalize")
     ragged = wanted.size > 1 and (may_drop_rows or dataset.weights is not None or dataset.x.dtype == object)
@@ -128,8 +131,10 @@ def simulate(
         for place in np.flatnonzero(wanted).tolist():
             index = tuple(map(int, np.unravel_index(place, wanted.shape)))
             template = template_at(index, dataset, model, given.nan_policy, relative, seeds[index])
+            # Where "auto" chose ML, the robust start would make the replicates four times as slow for nothing.
+            robust = request.automatic and model.q[index] < 1 if given.init is None else isinstance(given.init, str)
             if template.n:
-                yield _Member(place, template)
+                yield _Member(place, template, bool(robust))
 
     with ProgressBar(int(wanted.sum()) * replicates, "replicates", given.progress) as bar:
         for group in _groups(members(), replicates, extent(dataset.x)[0] if ragged else None):

@@ -10,6 +10,7 @@ import numpy as np
 
 from mvt_jax.batching.machine.host_limits import require_memory
 from mvt_jax.inputs.tables.rows import part_at, usable_rows
+from mvt_jax.numerics import backend
 from mvt_jax.solvers.problem import Dataset
 
 _STREAM_NUMBERS = 2**16
@@ -52,7 +53,7 @@ def template_at(
     if missing.any():
         scatter = part_at(model.scatter, 2, index).astype(float)
         spread = np.sqrt(scatter.diagonal())
-        factor = np.linalg.cholesky(scatter / spread / spread[:, None])
+        factor = backend.cholesky(scatter / spread / spread[:, None])
     return Template(
         n=n,
         p=p,

@@ -49,6 +49,16 @@ def test_old_faithful_is_no_t():
     assert mvt.goodness_of_fit(real_data("faithful")[:200], replicates=199).p_value == 1 / 200
 
 
+@pytest.mark.parametrize("q", [1, 0.8])
+def test_the_statistic_of_symmetry_is_chi_square_for_an_ellipse_that_is_no_t(q):
+    x = draws(400, 200, 2, df=np.inf)
+    x /= np.sqrt((x * x).sum(-1, keepdims=True)) ** 0.4
+    assert (
+        stats.kstest(mvt.goodness_of_fit(x, statistic="symmetry", q=q, replicates=1).statistic, "chi2", (2,)).pvalue
+        > 0.01
+    )
+
+
 def test_symmetry_finds_skewness_and_for_a_small_q_not_outliers():
     def rejected(x, q):
         return (mvt.goodness_of_fit(x, statistic="symmetry", q=q, replicates=19).p_value <= 0.05).mean()

@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from scipy import optimize, special, stats
 
 import mvt_jax as mvt
 from mvt_jax.inference.hypotheses import simulation
+from mvt_jax.inference.hypotheses.arguments import read_test_request, with_bound_of
 from tests.helpers import draws, failures_expected, with_outliers
 
 X = draws(6, 200, 2)
@@ -303,6 +305,14 @@ def test_auto_tests_at_the_q_that_the_free_fit_chose():
     assert (test.fit.q[3:] < 1).all()
     np.testing.assert_array_equal(test.null_fit.q, test.fit.q)
     np.testing.assert_array_equal(test.p_value, fixed.p_value)
+
+
+def test_a_bound_on_df_that_auto_raised_is_kept():
+    request = read_test_request("ratio_test", X[:3], DESIGN, 9, {"q": "auto"})
+    status = np.array([mvt.Status.DF_AT_BOUND, mvt.Status.DF_AT_BOUND, mvt.Status.CONVERGED])
+    fits = SimpleNamespace(df=np.array([10, np.inf, 12]), status=status)
+    assert with_bound_of(request, fits).settings.df_low.tolist() == [10, 0.1, 0.1]
+    assert with_bound_of(request, fits, 3.0).settings.df_low.tolist() == [3, 0.1, 0.1]
 
 
 @pytest.mark.slow
