@@ -56,7 +56,7 @@ def test_the_code_of_each_page_runs(page, capsys):
     [
         ("outlying_stars", "star 34"),
         ("missing_air_quality", "153 rows"),
-        ("rolling_windows", "batch=(1660,)"),
+        ("rolling_windows", "1,609 days"),
         ("gradient_through_fit", "q = 0.85: df"),
     ],
 )
