@@ -46,7 +46,7 @@ def test_reference_fits(want):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("arguments", [{}, {"q": 0.85, "consistent": True}, {"q": "auto"}])
+@pytest.mark.parametrize("arguments", [{}, {"q": 0.85, "consistent": True}, {"q": 0.8, "init": "robust"}])
 def test_an_intercept_alone_gives_the_plain_fit(arguments):
     y = draws(20, 200, 2) + 5
     y[:, :4] = 30

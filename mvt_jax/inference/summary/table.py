@@ -122,7 +122,8 @@ class Summary:
         centre, rows = np.asarray(fit._locations(data.rows())), np.asarray(padded(data.rows(), np.nan), float)
         variance = (np.einsum("...nk,...kpc->...npc", rows, self._roots.loc[picked], optimize=True) ** 2).sum(-1)
         precisions = np.ones(1) if weights is None else np.asarray(padded(read_weights(weights, data), np.nan))
-        half = half_widths(fit, self._found.total_weight[picked].astype(float), variance, precisions, self._level)
+        size, corrected = self._found.total_weight[picked].astype(float), self._found.dof is not None
+        half = half_widths(fit, size, variance, corrected, precisions, self._level)
         return centre - half, centre + half
 
     def to_pandas(self) -> Any:
