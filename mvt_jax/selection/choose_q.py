@@ -16,7 +16,7 @@ from mvt_jax.distribution.consistency import df_inflation
 from mvt_jax.equations.implicit import solve_differentiably
 from mvt_jax.inputs.tables.rows import extent, padded, stacked
 from mvt_jax.selection.contradictions import by_masking, by_the_tails, covariance_tables
-from mvt_jax.selection.regression_rule import REFERENCE_DF, standing_regressions
+from mvt_jax.selection.regression_rule import LEAST_REFERENCE_Q, REFERENCE_DF, standing_regressions
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.problem import SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.solvers.status import Status
@@ -24,7 +24,6 @@ from mvt_jax.xla.context import eagerly, is_traced, namespace
 
 # The last, extra step is too noisy to judge the tails by: it is there for clusters that mask the others.
 _GRID_STEPS = np.array([0, 1 / 3, 1 / 2, 2 / 3, 1, 3 / 2])
-_REFERENCE_STEP = 3  # a regression's last fit has this step's q, and a lower bound of its own on df
 
 RULE = 2  # rule 1 begins at the plain fit's starts, and compares 1 / df alone
 _rule = ContextVar("rule", default=RULE)
@@ -80,7 +79,9 @@ def solve_choosing_q(
     """The fit at the chosen q, and that q. Where every q fails, they are those of ML."""
     axes = len(batch_shape((dataset, settings), (dataset_ranks(dataset), SETTINGS_RANKS)))
     dtype, p, regression = settings.q.dtype, extent(dataset.x)[1], dataset.design is not None
-    grid = np.append(q_grid(p), q_grid(p)[_REFERENCE_STEP]) if regression else q_grid(p, extended=_rule.get() > 1)
+    grid = q_grid(p, extended=_rule.get() > 1 and not regression)
+    if regression:
+        grid = np.append(grid, max(grid[-1], LEAST_REFERENCE_Q))
     grid, last = grid.astype(dtype), len(grid) - 1
     along = grid.reshape(-1, *[1] * axes)
     candidates = settings._replace(q=along, consistency_q=along)

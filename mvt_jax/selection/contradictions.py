@@ -9,6 +9,7 @@ from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -131,6 +132,12 @@ class Scatters(NamedTuple):
     def log_mean(self, a: int, b: int) -> Any:
         """The log of their arithmetic mean."""
         return namespace(self).log((self.precision[b] * self.scatter[a]).sum((-2, -1)) / self.scatter.shape[-1])
+
+    def stretch(self, a: int, b: int) -> Any:
+        """The sum of their squares over their sum, which is near the largest if that one stands out."""
+        with jax.default_matmul_precision("highest"):
+            products = self.precision[b] @ self.scatter[a]
+        return (products * products.mT).sum((-2, -1)) / namespace(self).einsum("...ii->...", products)
 
     def distortion(self, a: int, b: int) -> Any:
         """Near 0, the sum of the squares of their centred logs."""

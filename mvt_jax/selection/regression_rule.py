@@ -4,6 +4,7 @@ That two fits differ is no evidence of outliers here, since a small q may drop t
 coefficient. So fits are judged by their score, and compared only on the rows that both describe.
 """
 
+import math
 from typing import Any
 
 from mvt_jax.batching.rows.blocks import Data
@@ -15,6 +16,7 @@ from mvt_jax.xla.context import namespace
 
 # With few rows or many outliers, a free df sinks and the fit collapses. The reference's df may not go below this.
 REFERENCE_DF = 10.0
+LEAST_REFERENCE_Q = 0.75
 _NORMAL_99 = 2.326
 _SCORE_MULTIPLE, _GAP_MULTIPLE = 1.5, 2.0
 
@@ -29,7 +31,7 @@ def _stretched(path: Solution, usable: Any, rows: Any) -> list[Any]:
 
     def beyond(a: int) -> Any:
         distortion = scatters.distortion(a, last)
-        gross = (distortion > LEAST_DISTORTION**2) & (scatters.log_mean(a, last) > scatters.log_mean(last, a))
+        gross = (distortion > LEAST_DISTORTION**2) & (scatters.stretch(a, last) > math.e)
         return gross & (rows * distortion / 2 > _GAP_MULTIPLE * _critical(p * (p + 1) // 2 - 1))
 
     return [usable[last] & beyond(a) for a in range(last + 1)]

@@ -158,6 +158,17 @@ def test_two_responses_with_holes_weights_and_a_dummy():
 
 
 @pytest.mark.slow
+def test_precision_weights_keep_the_few_rows_that_set_a_location_and_drop_outliers():
+    precisions = np.where(ROWS < 3, 1e6, 1)
+    x = draws(100, 200, 1, df=10) / np.sqrt(precisions)[:, None]
+    x[50:, -40:] = 30
+    fits = mvt.fit(x, q="auto", weights=precisions, weight_type="precision")
+    assert np.abs(fits.loc).max() < 0.005
+    assert (fits.q[:50] == 1).mean() > 0.85
+    assert np.median(fits.df[50:]) > 3
+
+
+@pytest.mark.slow
 @failures_expected
 def test_float32_under_jit_vmap_and_grad():
     y, design = with_bad_leverage(draws(6, 200, 1, df=10), NORMAL[:6], 50)
