@@ -15,8 +15,8 @@ from mvt_jax.solvers.problem import Solution
 from mvt_jax.xla.context import namespace
 
 # With few rows or many outliers, a free df sinks and the fit collapses. The reference's df may not go below this.
-REFERENCE_DF = 10.0
-LEAST_REFERENCE_Q = 0.75
+REFERENCE_DF = 30.0
+LEAST_REFERENCE_Q = 0.7
 _NORMAL_99 = 2.326
 _SCORE_MULTIPLE, _GAP_MULTIPLE = 1.5, 2.0
 

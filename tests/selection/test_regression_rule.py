@@ -135,9 +135,9 @@ def test_with_few_rows_the_reference_stands_in_for_fits_that_collapse():
         fits.converged.mean() > 0.95 > 0.8 > mvt.regress(y, design, init="robust", nan_policy="omit").converged.mean()
     )
     assert (fitted_errors(fits, design, slice(4, 18)) < 2).mean() > 0.95
-    assert ((fits.df == 10) & (fits.status == mvt.Status.DF_AT_BOUND)).any()
+    assert ((fits.df == 30) & (fits.status == mvt.Status.DF_AT_BOUND)).any()
     biased = mvt.regress(y, design, q="auto", nan_policy="omit", consistent=False)
-    np.testing.assert_allclose(biased.coef[fits.df == 10], fits.coef[fits.df == 10], atol=1e-5)
+    np.testing.assert_allclose(biased.coef[fits.df == 30], fits.coef[fits.df == 30], atol=1e-5)
 
 
 @pytest.mark.slow

@@ -167,8 +167,7 @@ def test_a_forked_worker_is_told_to_spawn():
     output = run_python("""
         import multiprocessing
         import mvt_jax as mvt
-        from mvt_jax.inputs.tables.data import read_data
-from tests.helpers import draws
+        from tests.helpers import draws
 
         x = draws(200, 2)
         fit = mvt.fit(x)
