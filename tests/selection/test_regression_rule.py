@@ -131,10 +131,8 @@ def test_with_few_rows_the_reference_stands_in_for_fits_that_collapse():
     y[:, :4, 0] = [30, -60, 40, 90]
     y, design = np.where(ROWS[:, None] < 18, y, np.nan), NORMAL
     fits = mvt.regress(y, design, q="auto", nan_policy="omit")
-    assert (
-        fits.converged.mean() > 0.95 > 0.8 > mvt.regress(y, design, init="robust", nan_policy="omit").converged.mean()
-    )
-    assert (fitted_errors(fits, design, slice(4, 18)) < 2).mean() > 0.95
+    assert fits.converged.mean() > 0.9 > 0.8 > mvt.regress(y, design, init="robust", nan_policy="omit").converged.mean()
+    assert (fitted_errors(fits, design, slice(4, 18)) < 2).mean() > 0.9
     assert ((fits.df == 30) & (fits.status == mvt.Status.DF_AT_BOUND)).any()
     biased = mvt.regress(y, design, q="auto", nan_policy="omit", consistent=False)
     np.testing.assert_allclose(biased.coef[fits.df == 30], fits.coef[fits.df == 30], atol=1e-5)

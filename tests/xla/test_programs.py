@@ -22,7 +22,11 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("MVT_JAX_CACHE_DIR", str(tmp_path))
     monkeypatch.delenv("MVT_JAX_CACHE", raising=False)
     monkeypatch.setattr(programs, "_slot", programs._Slot)
-    return tmp_path / "programs"
+    # On a busy machine a small program would reach JAX's own cache, and one that comes from there is not stored.
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
+    yield tmp_path / "programs"
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
 
 
 @pytest.fixture
