@@ -120,7 +120,7 @@ class _Estimator(BaseEstimator):
 class MultivariateT(DensityMixin, _Estimator):
     """Location, scatter and degrees of freedom, in the manner of `sklearn.covariance`.
 
-    The parameters are those of `mvt_jax.fit`, but for `assume_centered`, which holds the location
+    The parameters are those of `mvt_jax.fit`, except for `assume_centered`, which holds the location
     at zero, and `random_state`, which seeds `sample`. NaN is refused unless `nan_policy` is
     `"omit"` or `"marginalize"`; then a row with holes is scored on its observed cells. Rows and
     their weights are paired by position, whatever their index.

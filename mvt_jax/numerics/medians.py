@@ -41,7 +41,7 @@ def upper_quantile(values: Array, weights: Array, share: float = 0.5) -> Array:
 
 
 def _slack(values: Array) -> float:
-    """Sums of weights that differ by less than this share are equal but for the order of the rows."""
+    """Sums of weights that differ by less than this share are equal except for the order of the rows."""
     return 64 * float(jnp.finfo(values.dtype).eps)
 
 

@@ -94,7 +94,7 @@ class DerivativeSums(NamedTuple):
 
 
 def log_peaks(whole: Completed, cells: Array, normalisers: Array, algebra: Algebra) -> Array:
-    """Each row's log density at the centre, but for the determinant that all rows share."""
+    """Each row's log density at the centre, less the determinant that all rows share."""
     return by_cell_count(normalisers, cells, algebra) - whole.log_narrowing / 2
 
 

@@ -34,7 +34,7 @@ def _paired_variables(columns: Columns, truth: Mapping[str, float], spec: Spec) 
             variables[quantity, "mean"] = each
             if quantity in truth:
                 variables[quantity, "mse"] = _squared_errors(each, truth[quantity])
-        if is_p_value(name):  # a simulated p-value often equals the level, but for rounding
+        if is_p_value(name):  # a simulated p-value often equals the level, up to rounding
             variables[name, "rejection_rate"] = 1.0 * (values <= spec.alpha * (1 + 2 * float(np.finfo(spec.dtype).eps)))
     found = distances(columns, truth, spec.scenarios[0].dimensions, with_shape=spec.conventions.format_version > 2)
     return variables | {(name, "mean"): values for name, values in found.items()}

@@ -179,7 +179,7 @@ def _first_raised(record: Record) -> dict[str, Raised]:
 
 
 def _columns(record: Record, table: Any, estimator: str) -> list[str]:
-    """Those that an estimator returned. Before format 3 that was all of them, but for the limits."""
+    """Those that an estimator returned. Before format 3 that was all of them except the limits."""
     if "columns" in record:
         return record["columns"][estimator]
     names = [name for name in table.column_names if name not in LABELS]
