@@ -116,9 +116,7 @@ def test_sharded_arrays_under_jit_and_shard_map():
         import jax, numpy as np
         jax.config.update("jax_num_cpu_devices", 2)
         import mvt_jax as mvt
-        from mvt_jax.xla import probes
-from mvt_jax.xla.target import Target
-from tests.helpers import draws
+        from tests.helpers import draws
 
         mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("batch",)), jax.P("batch")
         x = jax.device_put(draws(4, 200, 2), jax.sharding.NamedSharding(mesh, split))
