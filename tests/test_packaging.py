@@ -23,6 +23,8 @@ def test_every_package_that_is_imported_is_declared():
     declared = {re.match(r"[\w-]+", requirement)[0].replace("scikit-learn", "sklearn") for requirement in FOR_USERS}
     source = "\n".join(path.read_text(encoding="utf-8") for path in (ROOT / "mvt_jax").rglob("*.py"))
     found = re.findall(r'^ *from (\w+)[\w.]* import |^ *import (\w+)[\w.]*(?: as \w+)?$|require\("(\w+)', source, re.M)
-    imported = set(map("".join, found)) - sys.stdlib_module_names - {"mvt_jax"}
+    imported = (
+        set(map("".join, found)) - sys.stdlib_module_names - {"mvt_jax", "jax_plugins"}
+    )  # JAX's cuda extras bring it
     assert "jax" in imported
     assert imported <= declared
