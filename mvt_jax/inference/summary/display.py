@@ -25,7 +25,7 @@ def as_text(pages: Sequence[Page], footer: str) -> str:
 
 def as_html(pages: Sequence[Page], footer: str) -> str:
     def cell(tag: str, side: str, text: str) -> str:
-        return f'<{tag} style="text-align: {side}; padding: 0.1em 0.6em">{escape(text)}</{tag}>'
+        return f'<{tag} style="text-align: {side}; padding: 0.1em 0.6em; white-space: nowrap">{escape(text)}</{tag}>'
 
     def of_page(page: Page) -> str:
         facts = [cell("th", "left", name) + cell("td", "left", value) for name, value in page.facts.items()]
