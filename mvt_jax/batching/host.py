@@ -69,6 +69,10 @@ class _Batch:
         # A device holds the chunk that it runs and the next one.
         self._room = [threading.Semaphore(2) for _ in self.devices] if not self.on_cpu else []
 
+    def is_small(self) -> bool:
+        plan = self.plan
+        return bool(sizes.small_job_rows(self.lengths, self.columns, plan.fits // plan.variants, plan.fits))
+
     def blas_share(self) -> int | None:
         """Side by side on a CPU, each step calls BLAS, whose threads would spin on the other workers' cores."""
         if self.one_by_one or not self.on_cpu or self.workers == 1:
@@ -179,9 +183,10 @@ def solve_on_host(
     shape = np.broadcast_shapes(data_shape, batch_shape(settings, SETTINGS_RANKS))
     plan = Plan.sharing(shape, data_shape)
     one_by_one = resources.is_cpu(devices[0]) and method.runs_one_by_one("cpu")
-    if not one_by_one or plan.variants > _MOST_VARIANTS or plan.variants == plan.fits:
-        plan = Plan.plain(shape)
     batch = _Batch(method, dataset, settings, plan, devices)
+    # The fits of a lone dataset share its start if it is small, and otherwise take a core each.
+    if not one_by_one or plan.variants > _MOST_VARIANTS or (plan.variants == plan.fits and not batch.is_small()):
+        batch.plan = plan = Plan.plain(shape)
     results = solution_for(np.empty, (plan.fits,), dataset, batch.dtype)
 
     def rounds() -> Generator[int | None, None, None]:

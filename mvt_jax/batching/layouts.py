@@ -9,12 +9,10 @@ from jax import Array, lax
 
 from mvt_jax.batching.mapping import map_fits, map_in_chunks
 from mvt_jax.batching.plan import Plan, column_count, design_columns
-from mvt_jax.numerics.algebra import ScalarAlgebra
 from mvt_jax.solvers.method import PLAIN_METHODS, Method
 from mvt_jax.solvers.newton.accelerated import Accelerated, Prepared, needs_second_attempt
 from mvt_jax.solvers.problem import Dataset, Settings, Solution, solution_of
 from mvt_jax.solvers.status import Status
-from mvt_jax.xla import target
 from mvt_jax.xla.kernels import as_single_kernel
 
 PLAIN_CPU_CHUNK = 16  # "em" and "lbfgs" wait for the slowest fit of a chunk
@@ -54,8 +52,7 @@ def one_by_one(
     def loop(start: Array) -> Solution:
         return lax.fori_loop(start, jnp.int32(datasets), fit_dataset, results)
 
-    # A small job is padded further than a batch, and must give the same bits. Loops would be slowed too much.
-    with target.tracing_for(target.current()._replace(fixed_order=isinstance(solver.algebra, ScalarAlgebra))):
+    with solver.algebra.on_one_core():
         return as_single_kernel(loop) if solver.calls_no_library else loop(jnp.int32(0))
 
 

@@ -1,6 +1,7 @@
 """Copy a chunk of the user's arrays into buffers of a fixed size, and run its program on them."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,10 @@ from jax import Array
 
 from mvt_jax.batching.layouts import Attempt, one_by_one, side_by_side, solution_for, with_row_count
 from mvt_jax.batching.machine.resources import is_cpu
+from mvt_jax.batching.pieces import Pieces
 from mvt_jax.batching.plan import Plan, column_count, design_columns
 from mvt_jax.solvers.method import Method
+from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings, Solution
 from mvt_jax.xla.programs import executable
 
@@ -43,20 +46,34 @@ class Program(NamedTuple):
             return side_by_side(self.method, dataset, settings, Plan.plain((self.fits,)), self.fits)
 
         def arguments(number: Array, fit: Array) -> tuple[Dataset, Settings]:
-            one = jax.tree.map(lambda leaf: leaf[number], dataset)
-            if dataset.design is not None:
-                one = one._replace(design=dataset.design[number * counts.design_stride])
-            return with_row_count(_transposed(one), lengths[number]), jax.tree.map(lambda leaf: leaf[fit], settings)
+            return with_row_count(_slot_of(dataset, number, counts).transposed(), lengths[number]), _at(settings, fit)
 
-        by_rows = _transposed(dataset)
+        by_rows = dataset.transposed()
         results = solution_for(jnp.zeros, (self.fits,), by_rows)
         return one_by_one(
             self.method, self.attempt, arguments, counts.datasets, counts.variants, results, design_columns(by_rows)
         )
 
 
-def _transposed(dataset: Dataset) -> Dataset:
-    return dataset._replace(x=dataset.x.mT, design=None if dataset.design is None else dataset.design.mT)
+def _in_pieces(pieces: Pieces, dataset: Dataset, lengths: np.ndarray, settings: Settings, counts: Counts) -> Solution:
+    """As `Program.run`, on the host."""
+    solutions, variants = [], int(counts.variants)
+    for number in range(counts.datasets):
+        one = _slot_of(dataset, number, counts)
+        weights = np.zeros(one.x.shape[-1], one.x.dtype)
+        weights[: lengths[number]] = 1 if one.weights is None else one.weights[: lengths[number]]
+        fits = range(number * variants, (number + 1) * variants)
+        solutions += pieces.solve(one._replace(weights=weights), [_at(settings, fit) for fit in fits])
+    return Solution._make(np.array(list(map(np.asarray, field))) for field in zip(*solutions, strict=True))
+
+
+def _at(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _slot_of(dataset: Dataset, number: Any, counts: Counts) -> Dataset:
+    design = _at(dataset.design, number * counts.design_stride)
+    return _at(dataset._replace(design=None), number)._replace(design=design)
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -85,14 +102,19 @@ class Stage:
             buffers = jax.tree.map(
                 lambda buffer: buffer.reshape(buffer.mT.shape) if buffer.ndim == 3 else buffer, buffers
             )
-            self._dataset = _transposed(buffers)
+            self._dataset = buffers.transposed()
         self._lengths = np.zeros(program.datasets, np.int32)
         self._settings = jax.tree.map(lambda leaf: np.zeros((program.fits, *leaf.shape[rank:]), leaf.dtype), settings)
         self._counts = Counts._make(_aligned_empty((), np.int32) for _ in Counts._fields)
         self._arguments = (buffers, self._lengths, self._settings, self._counts)
 
     def load(self, device: Any) -> None:
-        self._device, self._run = device, executable(Program.run, (self.program,), self._arguments, device)
+        self._device, (method, attempt) = device, self.program[:2]
+        if method.small_job:
+            solver = method.accelerated(self._dataset.x.shape[-1], True, design_columns(self._dataset))
+            self._run: Any = partial(_in_pieces, Pieces(solver, attempt is Accelerated.second_attempt, device))
+        else:
+            self._run = executable(Program.run, (self.program,), self._arguments, device)
 
     def solve(self, fits: np.ndarray, variants: int) -> Solution:
         """Each run of `variants` numbers in `fits` belongs to one dataset."""

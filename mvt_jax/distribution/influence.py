@@ -8,12 +8,13 @@ integral over the squared distance s.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from mvt_jax.distribution.consistency import df_inflation
+from mvt_jax.distribution.normaliser import log_normalisers
 from mvt_jax.distribution.quadrature import Distances, distance_quadrature
-from mvt_jax.distribution.radial import decay_rate, log_normaliser_derivatives, radial_terms, to_eta
+from mvt_jax.distribution.radial import decay_rate, radial_terms, to_eta
+from mvt_jax.numerics import backend
 
 _NODES = 481
 
@@ -38,23 +39,23 @@ def quadrature(df: Array, p: int, nodes: int = _NODES) -> tuple[Distances, Array
 
 def influence_profile(at: Distances, df: Array, q: Array, p: int, consistent: bool, fixed_df: Any) -> Profile:
     """`df`, `q` and `fixed_df` broadcast with `at` less its last axis."""
-    nodes, weights = quadrature(df, p)
+    xp, (nodes, weights) = backend.namespace_of(df), quadrature(df, p)
     true_eta, q = to_eta(df)[..., None], q[..., None]
     inflation = df_inflation(true_eta, q, p)
     eta = true_eta / inflation
-    central_weight = 1 + p * eta
+    central_weight, normaliser_slope = 1 + p * eta, log_normalisers(eta, range(p, p + 1)).slope
 
     def scores(where: Distances) -> tuple[Array, ...]:
-        radial = radial_terms(where.s * inflation, eta, p, where.log_excess)
-        outer = jnp.exp(-(1 - q) * decay_rate(eta, p) * radial.log_term)
-        in_eta = log_normaliser_derivatives(eta, p).slope - radial.decay_slope
+        radial = radial_terms(where.s * inflation, eta, p, where.log_excess, backend.log1p_with_tail)
+        outer = xp.exp(-(1 - q) * decay_rate(eta, p) * radial.log_term)
+        in_eta = normaliser_slope - radial.decay_slope
         return outer, central_weight * radial.damping, central_weight * radial.damped, in_eta
 
     outer, inner, weighted_s, in_eta = scores(nodes)
     in_scale = (weighted_s - p) / 2
 
     def information(a: Array, b: Array) -> Array:
-        return q * jnp.where(weights > 0, weights * outer * a * b, 0).sum(-1, keepdims=True)
+        return q * xp.where(weights > 0, weights * outer * a * b, 0).sum(-1, keepdims=True)
 
     for_loc, for_shape = information(inner, weighted_s) / p, information(weighted_s, weighted_s) / (p * (p + 2))
     scale_scale, scale_eta, eta_eta = (
@@ -65,7 +66,7 @@ def influence_profile(at: Distances, df: Array, q: Array, p: int, consistent: bo
     in_scale = (weighted_s - p) / 2
     slope = scale_eta / scale_scale
     on_eta = outer * (in_eta - slope * in_scale) / (eta_eta - slope * scale_eta)
-    on_eta = jnp.where(jnp.asarray(fixed_df)[..., None], 0, on_eta)
+    on_eta = xp.where(xp.asarray(fixed_df)[..., None], 0, on_eta)
     limit = Profile(
         outer * inner / for_loc, outer * inner / for_shape, outer * in_scale / scale_scale - slope * on_eta, on_eta
     )

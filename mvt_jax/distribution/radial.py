@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mvt_jax.numerics.backend import namespace_of
 from mvt_jax.numerics.elementary import is_double, log1p_with_tail
 from mvt_jax.numerics.gamma import log_gamma_ratio
 
@@ -24,7 +25,7 @@ def least_eta(dtype: Any) -> float:
 
 
 def to_eta(df: Array) -> Array:
-    return jnp.maximum(1 / df, least_eta(df.dtype))
+    return namespace_of(df).maximum(1 / df, least_eta(df.dtype))
 
 
 def far_exponent(dtype: Any) -> int:

@@ -12,8 +12,8 @@ import numpy as np
 from mvt_jax.batching.rows.blocks import Block
 from mvt_jax.distribution.cells import df_shortfall
 from mvt_jax.distribution.consistency import df_inflation
+from mvt_jax.distribution.normaliser import log_normalisers
 from mvt_jax.distribution.radial import Radial, decay_rate, far_exponent, least_eta, radial_terms
-from mvt_jax.equations.normaliser import log_normalisers
 from mvt_jax.numerics import backend
 from mvt_jax.numerics.backend import masked, namespace_of, surely
 

@@ -10,18 +10,13 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mvt_jax.distribution.influence import influence_profile
-from mvt_jax.distribution.quadrature import distance_quadrature
-from mvt_jax.distribution.radial import to_eta
+from mvt_jax.distribution.influence import influence_profile, quadrature
 from mvt_jax.numerics import backend
 from mvt_jax.numerics.chi_square import chi_square_quantile
 from mvt_jax.solvers.problem import Solution
-from mvt_jax.xla.context import eagerly, namespace
-from mvt_jax.xla.programs import program
+from mvt_jax.xla.context import namespace
 
 # Strong evidence is needed to leave ML. Once there are outliers, a little is enough to go further.
 _TAIL_THRESHOLDS = (2.0, 1.0, 1.0, 1.0)
@@ -38,7 +33,6 @@ _MOST_ETA, _MOST_EXTRA_ETA, _GROSS_LOG_WIDTH = 2.0, 0.5, 0.7
 # The smallest q is for near clusters. If it alone is this much narrower, it has shrunk onto a clump.
 _MOST_SMALLEST_Q_LOG_SCALE = 4.0
 _TABLE_ETAS = np.geomspace(0.005, 10, 48)
-_NODES = 481
 
 Pairs = dict[tuple[int, int], Any]
 
@@ -52,18 +46,16 @@ class Covariances(NamedTuple):
     eta: Any
 
 
-def _covariances(p: int, fixed_df: bool, df: Array, q: Array) -> Covariances:
-    nodes, weights = distance_quadrature(to_eta(df)[:, None, None], p, _NODES)
-    loc, shape, scale, eta = influence_profile(nodes, df[:, None], q, p, True, fixed_df)
-    effects = (loc * jnp.sqrt(nodes.s / p), shape * nodes.s * (1 - 1 / p) ** 0.5, scale, eta)
-    stacked = jnp.where(weights > 0, jnp.stack(effects), 0)
-    return Covariances(*jnp.einsum("kdan,kdbn->kdab", stacked * weights, stacked, precision="highest"))
-
-
 @cache
+@np.errstate(all="ignore")  # at the far nodes, which have no weight
 def covariance_tables(qs: tuple[float, ...], p: int, fixed_df: bool) -> Covariances:
-    with eagerly(np.float64):
-        return Covariances(*map(np.asarray, program(_covariances, p, fixed_df)(1 / _TABLE_ETAS, np.array(qs))))
+    df: Any = 1 / _TABLE_ETAS[:, None]
+    q: Any = np.array(qs)
+    nodes, weights = quadrature(df, p)
+    loc, shape, scale, eta = influence_profile(nodes, df, q, p, True, fixed_df)
+    effects = (loc * np.sqrt(nodes.s / p), shape * nodes.s * (1 - 1 / p) ** 0.5, scale, eta)
+    stacked = np.where(weights > 0, np.stack(effects), 0)
+    return Covariances(*((stacked * weights) @ stacked.mT))
 
 
 @cache

@@ -20,6 +20,10 @@ class Dataset(NamedTuple):
     loc: Any  # (p,) when it is held fixed, else None
     design: Any = None  # (n, k) in a regression, with any intercept; `loc` then stands for k * p coefficients
 
+    def transposed(self) -> "Dataset":
+        """From rows to columns, or back."""
+        return self._replace(x=self.x.mT, design=None if self.design is None else self.design.mT)
+
 
 class Settings(NamedTuple):
     """Everything that may change between fits of the same data. Equal bounds hold df fixed."""
@@ -160,5 +164,5 @@ def starting_status(data: Screened, settings: Settings, algebra: Algebra) -> Arr
     return jnp.where(valid, status, jnp.int32(Status.NONFINITE))
 
 
-def failed_if(condition: Array, failure: Status, status: Array) -> Array:
+def failed_if(condition: Any, failure: Status, status: Array) -> Array:
     return jnp.where((status == RUNNING) & condition, jnp.int32(failure), status)

@@ -1,7 +1,8 @@
 """Compile for one device, with the tricks that work there."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,9 +23,15 @@ def tricks_for(device: Any) -> probes.Tricks:
     return probes.Tricks(probes.gpu_tricks(device) if is_cuda else Target(), {})
 
 
-def compile_for(function: Callable[..., Any], arguments: Any, device: Any) -> Callable[..., Any]:
-    """An executable for arguments of these shapes on this device."""
+class Lowered(NamedTuple):
+    result_types: Any
+    compile: Callable[[], Any]  # lets go of the interpreter's lock, so several can run side by side
+
+
+def lower_for(function: Callable[..., Any], arguments: Any, device: Any) -> Lowered:
+    """Trace `function` for arguments of these shapes on this device."""
     sharding, (target, options) = single_device_sharding(device), tricks_for(device)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments)
     with tracing_for(target):
-        return jax.jit(lambda *each: function(*each)).lower(*shapes).compile(options or None)
+        lowered = jax.jit(lambda *each: function(*each)).lower(*shapes)
+    return Lowered(lowered.out_info, partial(lowered.compile, options or None))

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mvt_jax.xla import disk, keys
-from mvt_jax.xla.compiler import compile_for
+from mvt_jax.xla import activity, disk, keys
+from mvt_jax.xla.compiler import lower_for
 from mvt_jax.xla.context import is_traced, usable_devices
 
 Executable = Callable[..., Any]
@@ -49,44 +49,75 @@ def _jitted(function: Callable[..., Any], static: tuple[Any, ...]) -> Executable
 
 def executable(function: Callable[..., Any], static: tuple[Any, ...], arguments: Any, device: Any) -> Executable:
     """`partial(function, *static)`, compiled for this device and a tuple of arguments of these shapes."""
+    return traced(function, static, arguments, device).compiled()
+
+
+class Traced:
+    """A program that is loaded, or else traced and ready to compile. Threads that need it wait for the first."""
+
+    def __init__(self, *_: Any) -> None:
+        self.result_types: Any = None
+        self._lock = threading.Lock()
+        self._compile: Callable[[], Executable] | None = None
+        self._compiled: Executable | None = None
+
+    def compiled(self) -> Executable:
+        with self._lock:
+            if self._compiled is None:
+                assert self._compile is not None
+                with activity.compiling():
+                    self._compiled, self._compile = self._compile(), None
+        return self._compiled
+
+    def compile_in_background(self) -> None:
+        def quietly() -> None:
+            with suppress(Exception):  # whoever needs the program tries again, and gets the error
+                self.compiled()
+
+        if self._compiled is None and not self._lock.locked():
+            threading.Thread(target=quietly, name="mvt-jax-compile").start()
+
+    def load_or_trace(
+        self, function: Callable[..., Any], static: tuple[Any, ...], structure: Any, types: tuple[Any, ...], device: Any
+    ) -> None:
+        with self._lock:
+            if self.result_types is not None:
+                return
+            key = keys.key_of((function, static, structure, [(shape, str(dtype)) for shape, dtype in types]), device)
+            place = disk.folder() if key else None
+            if key and place and (content := disk.read(place, key)):
+                with suppress(Exception):  # whatever went wrong, compiling mends it
+                    loaded = _loaded(content, device)
+                    self._compiled, self.result_types = loaded, loaded.out_info
+                    return
+            arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in types])
+            with activity.compiling():
+                lowered = lower_for(partial(function, *static), arguments, device)
+
+            def compile_and_store() -> Executable:
+                compiled = lowered.compile()
+                # After an upgrade under a running process, nobody knows which code was traced.
+                if key and place and keys.source_digest() == keys.IMPORTED_SOURCE:
+                    with suppress(Exception):  # not every back end can serialise
+                        _store(compiled, device, place, key)
+                return compiled
+
+            self._compile, self.result_types = compile_and_store, lowered.result_types
+
+
+_slot = lru_cache(maxsize=512)(Traced)
+_lookup = threading.Lock()
+
+
+def traced(function: Callable[..., Any], static: tuple[Any, ...], arguments: Any, device: Any) -> Traced:
+    """The first half of `executable`. The arguments may be the `result_types` of another program."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((np.shape(leaf), leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)) for leaf in leaves)
     with _lookup:
         slot = _slot(function, static, structure, types, device, *(getattr(jax.config, name) for name in _SETTINGS))
-    with slot.lock:
-        if slot.compiled is None:
-            slot.compiled = _load_or_compile(function, static, structure, types, device)
-    return slot.compiled
-
-
-class _Slot:
-    """Threads that need the same program wait for the first to make it."""
-
-    def __init__(self, *_: Any) -> None:
-        self.lock = threading.Lock()
-        self.compiled: Executable | None = None
-
-
-_slot = lru_cache(maxsize=256)(_Slot)
-_lookup = threading.Lock()
-
-
-def _load_or_compile(
-    function: Callable[..., Any], static: tuple[Any, ...], structure: Any, types: tuple[Any, ...], device: Any
-) -> Executable:
-    named_types = [(shape, str(dtype)) for shape, dtype in types]
-    key = keys.key_of((function, static, structure, named_types), device)
-    place = disk.folder() if key else None
-    if key and place and (content := disk.read(place, key)):
-        with suppress(Exception):  # whatever went wrong, compiling mends it
-            return _loaded(content, device)
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in types])
-    compiled = compile_for(partial(function, *static), arguments, device)
-    # After an upgrade under a running process, nobody knows which code was traced.
-    if key and place and keys.source_digest() == keys.IMPORTED_SOURCE:
-        with suppress(Exception):  # not every back end can serialise
-            _store(compiled, device, place, key)
-    return compiled
+    if slot.result_types is None:
+        slot.load_or_trace(function, static, structure, types, device)
+    return slot
 
 
 def _store(compiled: Any, device: Any, place: Path, key: str) -> None:
@@ -99,7 +130,7 @@ def _store(compiled: Any, device: Any, place: Path, key: str) -> None:
         disk.write(place, key, zlib.compress(pickle.dumps((code, *trees)), 1))
 
 
-def _loaded(content: bytes, device: Any) -> Executable:
+def _loaded(content: bytes, device: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     code, inputs, outputs = pickle.loads(zlib.decompress(content))

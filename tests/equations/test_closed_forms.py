@@ -16,7 +16,7 @@ from scipy import integrate, special, stats
 import mvt_jax as mvt
 from mvt_jax.batching.rows import host
 from mvt_jax.commands.by_autodiff import effects, flattened, scores_and_jacobian, solved
-from mvt_jax.equations.normaliser import log_normalisers
+from mvt_jax.distribution.normaliser import log_normalisers
 from mvt_jax.numerics import backend
 from tests.helpers import DATA, csv_path, draws
 

@@ -21,7 +21,7 @@ def cache(tmp_path, monkeypatch):
     """The folder of programs. The programs that other tests hold in memory are left alone."""
     monkeypatch.setenv("MVT_JAX_CACHE_DIR", str(tmp_path))
     monkeypatch.delenv("MVT_JAX_CACHE", raising=False)
-    monkeypatch.setattr(programs, "_slot", programs._Slot)
+    monkeypatch.setattr(programs, "_slot", programs.Traced)
     # On a busy machine a small program would reach JAX's own cache, and one that comes from there is not stored.
     least = jax.config.jax_persistent_cache_min_compile_time_secs
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
@@ -32,8 +32,8 @@ def cache(tmp_path, monkeypatch):
 @pytest.fixture
 def compiles(cache, monkeypatch):
     """Run a small program as a new process would, check its result, and say whether it was compiled."""
-    compile_for, calls = programs.compile_for, []
-    monkeypatch.setattr(programs, "compile_for", lambda *arguments: calls.append(1) or compile_for(*arguments))
+    lower_for, calls = programs.lower_for, []
+    monkeypatch.setattr(programs, "lower_for", lambda *arguments: calls.append(1) or lower_for(*arguments))
 
     def run(x=X, function=log1p):
         calls.clear()

@@ -7,7 +7,7 @@ the work, and their coefficients are the same for all the rows of a dataset.
 
 import numpy as np
 
-from mvt_jax.equations.normaliser import log_normalisers
+from mvt_jax.distribution.normaliser import log_normalisers
 
 _DF_STEPS = 8  # of 2 each, up to where the series below is good enough
 _SERIES = (-1 / 48, 1 / 2560, -61 / 7741440)  # of sqrt(u / (2 sinh(u / 2))) - 1, in u^2

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, ClassVar, TypeAlias
@@ -25,6 +26,10 @@ def floored(pivot: Array, diagonal: Any) -> Array:
 class Algebra(ABC):
     p: int
     calls_library: ClassVar[bool] = False  # code that calls none can be compiled as one kernel
+
+    def on_one_core(self) -> AbstractContextManager[None]:
+        """The context in which to trace a CPU's fit of one dataset."""
+        return nullcontext()
 
     def fused(self, function: Callable[[], Tree]) -> Tree:
         """`function()`, which does small algebra alone, compiled as this form prefers."""

@@ -1,6 +1,7 @@
 """The form of the algebra for the smallest p."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -13,6 +14,7 @@ from mvt_jax.numerics import grid
 from mvt_jax.numerics.algebra.base import Algebra, RowTerms, Small, floored
 from mvt_jax.numerics.grid import Grid
 from mvt_jax.numerics.trees import Tree, packed_while_loop
+from mvt_jax.xla import target
 from mvt_jax.xla.fusing import in_one_block, mapped_sums, mapped_sums_in_pairs
 
 _LEAST_PAIRED_P = 7
@@ -24,6 +26,10 @@ class ScalarAlgebra(Algebra):
 
     # XLA's GPU back end gives one kernel many results by itself. Its CPU back end does not.
     force_blocks: bool = False
+
+    def on_one_core(self) -> AbstractContextManager[None]:
+        # A small job is padded further than a batch, and must give the same bits. Loops would be slowed too much.
+        return target.tracing_for(target.current()._replace(fixed_order=True))
 
     def fused(self, function: Callable[[], Tree]) -> Tree:
         return in_one_block(function) if self.force_blocks else function()

@@ -12,9 +12,9 @@ from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.numerics.trees import select
 from mvt_jax.solvers.degeneracy import most_inflation
-from mvt_jax.solvers.frame import precision_trace
+from mvt_jax.solvers.frame import Point, precision_trace
 from mvt_jax.solvers.newton.maximise import Goal, maximise, nudged
-from mvt_jax.solvers.newton.report import report
+from mvt_jax.solvers.newton.report import End, report
 from mvt_jax.solvers.problem import (
     Dataset,
     Screened,
@@ -76,24 +76,18 @@ class Accelerated:
 
     def first_attempt(self, prepared: Prepared, settings: Settings) -> Solution:
         data, start = prepared
-        if settings.init is not None:
-            start = given_start(data, to_limit(settings.init, settings.consistency_q), self.algebra)
-        assert start is not None
-        return self._maximise_from(start, data, settings, starting_status(data, settings, self.algebra))
+        start = init_start(data, settings, self.algebra) if start is None else start
+        return self._solve_from(start, data, settings, False)
 
     def second_attempt(self, prepared: Prepared, settings: Settings) -> Solution:
         """From the medians; and if that collapses, from the widest start."""
         data, dtype = prepared.data, prepared.data.mean.dtype
-        start = median_start(data, self.algebra)
-        # Every row has a bounded say in this start, so only the data themselves make it singular.
-        singular = ~(precision_trace(start.point, self.algebra) <= 4 * self.algebra.p * most_inflation(dtype))
-        status = failed_if(singular, Status.DEGENERATE, starting_status(data, settings, self.algebra))
-        wide = moment_point(start.rows, self.algebra, data.loc is None)
+        start, wide, singular = retry_starts(data, self.algebra)
 
         def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
             tries = state[0]
             chosen = start._replace(point=select(tries == 0, start.point, wide))
-            solution = self._maximise_from(chosen, data, settings, status)
+            solution = self._solve_from(chosen, data, settings, singular)
             return tries + 1, select((tries == 0) | (solution.status <= Status.DF_AT_BOUND), solution, state[1])
 
         def unfinished(state: tuple[Array, Solution]) -> Array:
@@ -103,19 +97,44 @@ class Accelerated:
         blank = solution_of(jnp.zeros, (), self.algebra.p, dtype, max(data.location_size, 1))
         return lax.while_loop(unfinished, attempt, (jnp.int32(0), blank))[1]
 
-    def _maximise_from(self, start: Start, data: Screened, settings: Settings, status: Array) -> Solution:
-        free_loc, settings = data.loc is None, within_reach(data, settings, self.algebra)
-        if start.frame.basis is not None:
-            status = failed_if(start.frame.basis.collinear, Status.DEGENERATE, status)
-        df_low, df_high = limit_df_bounds(settings, self.algebra.p)
-        goal = Goal(
-            power=1 - settings.q,
-            eta_low=to_eta(df_high),
-            eta_high=to_eta(df_low),
-            tol=settings.tol,
-            max_steps=settings.max_iter,
-            most_precision_trace=start.most_precision_trace,
-        )
-        point = nudged(start.point, jnp.sqrt(settings.tol), self.algebra, free_loc)
-        end = maximise(start.rows, point, goal, status, self.algebra, free_loc)
-        return report(data, settings, start, end, self.algebra, needs_majority=self.robust)
+    def _solve_from(self, start: Start, data: Screened, settings: Settings, singular: Any) -> Solution:
+        end = search(start, data, settings, singular, self.algebra)
+        return report(data, settings, start, end, self.robust, self.algebra)
+
+
+def init_start(data: Screened, settings: Settings, algebra: Algebra) -> Start:
+    assert settings.init is not None
+    return given_start(data, to_limit(settings.init, settings.consistency_q), algebra)
+
+
+class RetryStarts(NamedTuple):
+    medians: Start
+    wide: Point  # in the same frame
+    singular: Array
+
+
+def retry_starts(data: Screened, algebra: Algebra) -> RetryStarts:
+    start = median_start(data, algebra)
+    # Every row has a bounded say in this start, so only the data themselves make it singular.
+    singular = ~(precision_trace(start.point, algebra) <= 4 * algebra.p * most_inflation(data.mean.dtype))
+    return RetryStarts(start, moment_point(start.rows, algebra, data.loc is None), singular)
+
+
+def search(start: Start, data: Screened, settings: Settings, singular: Any, algebra: Algebra) -> End:
+    """Maximise from `start`, unless it is `singular` or the data cannot be fitted."""
+    status = failed_if(singular, Status.DEGENERATE, starting_status(data, settings, algebra))
+    free_loc, settings = data.loc is None, within_reach(data, settings, algebra)
+    if start.frame.basis is not None:
+        status = failed_if(start.frame.basis.collinear, Status.DEGENERATE, status)
+    df_low, df_high = limit_df_bounds(settings, algebra.p)
+    goal = Goal(
+        power=1 - settings.q,
+        eta_low=to_eta(df_high),
+        eta_high=to_eta(df_low),
+        tol=settings.tol,
+        max_steps=settings.max_iter,
+        most_precision_trace=start.most_precision_trace,
+    )
+    point = nudged(start.point, jnp.sqrt(settings.tol), algebra, free_loc)
+    found = maximise(start.rows, point, goal, status, algebra, free_loc)
+    return End(found.best, found.objective, found.steps, found.status, settings.df_low)

@@ -13,7 +13,6 @@ from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.solvers.degeneracy import most_inflation, rounding_of, with_exact_fits
 from mvt_jax.solvers.frame import Point, Rows, location_and_scatter
 from mvt_jax.solvers.newton.derivatives import least_power, log_peaks
-from mvt_jax.solvers.newton.maximise import Search
 from mvt_jax.solvers.passes import by_cell_count, cell_counts, filled, mean_over, moments
 from mvt_jax.solvers.problem import Screened, Settings, Solution, limit_df_bounds
 from mvt_jax.solvers.starts.basic import Start
@@ -32,12 +31,22 @@ class _Totals(NamedTuple):
     effective_rows: Array  # a count, not a mean
 
 
+class End(NamedTuple):
+    """Where a search ended."""
+
+    best: Point
+    objective: Array
+    steps: Array
+    status: Array
+    df_low: Array  # the bound that it kept, which holes may have raised
+
+
 def report(
-    data: Screened, settings: Settings, start: Start, end: Search, algebra: Algebra, needs_majority: bool
+    data: Screened, settings: Settings, start: Start, end: End, needs_majority: Any, algebra: Algebra
 ) -> Solution:
     """With `needs_majority`, a fit has collapsed if its effective rows, however many, hold under half the weight."""
     p, point, frame, dtype = algebra.p, end.best, start.frame, data.mean.dtype
-    limits = jnp.finfo(dtype)
+    limits, settings = jnp.finfo(dtype), settings._replace(df_low=end.df_low)
 
     df_low, df_high = limit_df_bounds(settings, p)
     at_low, at_high = point.eta >= to_eta(df_low), point.eta <= to_eta(df_high)

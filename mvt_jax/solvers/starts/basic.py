@@ -30,6 +30,14 @@ class Start(NamedTuple):
     point: Point
     most_precision_trace: Any  # beyond it the scatter has collapsed
 
+    def in_common_form(self) -> "Start":
+        """With the same arrays whichever kind of start it is, so that one program can go on from any."""
+        columns, excess = self.rows.columns, self.rows.log_excess
+        return self._replace(
+            rows=self.rows._replace(log_excess=jnp.zeros_like(columns[0]) if excess is None else excess),
+            most_precision_trace=jnp.asarray(self.most_precision_trace, columns.dtype),
+        )
+
 
 def most_precision_trace(dtype: Any) -> float:
     """A scatter this much narrower than the median deviations has collapsed."""

@@ -17,21 +17,18 @@ _LEAST_ROWS_PER_UNKNOWN = 3
 
 
 def robust_start(data: Screened, algebra: Algebra) -> Start:
-    """Or the quick start, where half the rows tie or there are too few to halve."""
+    """Or the quick start, where that is not usable."""
+    start, usable = robust_start_and_usability(data, algebra)
+    return lax.cond(usable, start.in_common_form, lambda: quick_start(data, algebra).in_common_form())
+
+
+def robust_start_and_usability(data: Screened, algebra: Algebra) -> tuple[Start, Array]:
+    """It is of no use where half the rows tie, or there are too few to halve."""
     dtype, weights = data.columns.dtype, jnp.broadcast_to(data.weights, data.columns.shape[1:])
     start, regular = (_location_start if data.design is None else regression_start)(data, weights, algebra)
     count = jnp.maximum(row_counts(weights > 0, dtype), data.total_weight)
     tied = row_counts(~(start.frame.scale > rounding_of(start.frame, start.frame.centre)), dtype) > 0
-    usable = (count >= _LEAST_ROWS_PER_UNKNOWN * (algebra.p + data.location_size)) & ~tied & regular
-
-    def typed(start: Start) -> Start:
-        return start._replace(most_precision_trace=jnp.asarray(start.most_precision_trace, dtype))
-
-    def instead() -> Start:
-        quick = quick_start(data, algebra)
-        return typed(quick._replace(rows=quick.rows._replace(log_excess=jnp.zeros_like(weights))))
-
-    return lax.cond(usable, lambda: typed(start), instead)
+    return start, (count >= _LEAST_ROWS_PER_UNKNOWN * (algebra.p + data.location_size)) & ~tied & regular
 
 
 def _location_start(data: Screened, weights: Array, algebra: Algebra) -> tuple[Start, Array]:

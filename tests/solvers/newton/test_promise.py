@@ -73,7 +73,7 @@ def test_converged_is_a_local_maximum(p, n, q, df, log_scale, share, distance, s
 def test_a_saddle_between_mirrored_clusters_is_left(p, full_hessian, monkeypatch):
     if not full_hessian:
         monkeypatch.setattr(method, "_MOST_CPU_SCALAR_P", 0)
-        monkeypatch.setattr(programs, "_slot", programs._Slot)
+        monkeypatch.setattr(programs, "_slot", programs.Traced)
         monkeypatch.setenv("MVT_JAX_CACHE", "0")
     half = draws(100, p, df=np.inf)
     half[:, 0] += 30
