@@ -17,10 +17,10 @@ from jaxtyping import Float
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.radial import least_eta
 from mvt_jax.numerics import backend
-from mvt_jax.numerics.algebra import ScalarAlgebra
+from mvt_jax.numerics.algebra import ScalarAlgebra, TiledAlgebra
 from mvt_jax.numerics.elementary import cos_and_sin, exp_and_expm1, is_double, log
 from mvt_jax.numerics.grid import Grid
-from mvt_jax.xla.kernels import unfused
+from mvt_jax.xla.kernels import as_single_kernel, unfused
 
 _MOST_UNROLLED = 8
 
@@ -32,23 +32,53 @@ def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return (bits.astype(dtype) + 0.5) * 2.0**-width
 
 
+def _eta(df: Array) -> Array:
+    return jnp.where(df > 0, jnp.maximum(1 / df, least_eta(df.dtype) ** 2), jnp.nan)
+
+
+def _growth(eta: Array, uniform: Array, earlier: Any) -> Array:
+    """What a pair adds to log(1 + s / df), where s is the squared length of `earlier` coordinates."""
+    return jnp.abs(log(uniform)) * (2 * eta / (1 + earlier * eta))
+
+
+def _pair(eta: Array, own: Array, total: Array, uniform: Array) -> list[Array]:
+    radius = jnp.exp(total / 2) * jnp.sqrt(-exp_and_expm1(-own)[1] / eta)
+    return [radius * part for part in cos_and_sin(uniform - 0.5)]
+
+
+def draw_by_columns(keys: Array, params: Params, n: int) -> Float[Array, "keys p n"]:
+    """What `draw` gives for each key, transposed. For a CPU, where each dataset is then made in cache."""
+    (p,), dtype, algebra = params.loc.shape, params.loc.dtype, TiledAlgebra(len(params.loc))
+    pairs, eta, words, kind = (p + 1) // 2, _eta(params.df), jax.random.key_data(keys), jax.random.key_impl(keys)
+
+    def add_pair(uniforms: Array, k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = _growth(eta, uniforms[0, k], 2 * k.astype(dtype))
+        total, z = state[0] + own, state[1]
+        for offset, part in enumerate(_pair(eta, own, total, uniforms[1, k])[:p]):
+            z = lax.dynamic_update_index_in_dim(z, part, 2 * k + offset, 0)
+        return total, z
+
+    def add_dataset(lower: Array, number: Array, datasets: Array) -> Array:
+        uniforms = open_uniform(jax.random.wrap_key_data(words[number], impl=kind), (2, pairs, n), dtype)
+        blank = jnp.zeros(n, dtype), jnp.zeros((2 * pairs, n), dtype)
+        z = lax.fori_loop(jnp.int32(0), jnp.int32(pairs), partial(add_pair, uniforms), blank)[1][:p]
+        return lax.dynamic_update_index_in_dim(datasets, algebra.whitened(lower, -params.loc, z), number, 0)
+
+    def loop(first: Array) -> Array:
+        lower, blank = algebra.cholesky(params.scatter), jnp.zeros((len(words), p, n), dtype)
+        return lax.fori_loop(first, jnp.int32(len(words)), partial(add_dataset, lower), blank)
+
+    return as_single_kernel(loop)
+
+
 @partial(jax.jit, static_argnames="shape")
 def draw(key: Array, params: Params, shape: tuple[int, ...]) -> Float[Array, "*shape p"]:
     loc, scatter, df = params
     p, dtype = loc.shape[-1], loc.dtype
     pairs = (p + 1) // 2
     uniforms = open_uniform(key, (2, pairs, *shape), dtype)
-    eta = jnp.where(df > 0, jnp.maximum(1 / df, least_eta(dtype) ** 2), jnp.nan)
-    eta = jnp.broadcast_to(eta, shape)
-
-    def growth(uniform: Array, earlier: Any) -> Array:
-        """What a pair adds to log(1 + s / df), where s is the squared length of `earlier` coordinates."""
-        return jnp.abs(log(uniform)) * (2 * eta / (1 + earlier * eta))
-
-    def pair(own: Array, total: Array, uniform: Array) -> list[Array]:
-        radius = jnp.exp(total / 2) * jnp.sqrt(-exp_and_expm1(-own)[1] / eta)
-        return [radius * part for part in cos_and_sin(uniform - 0.5)]
-
+    eta = jnp.broadcast_to(_eta(df), shape)
+    growth, pair = partial(_growth, eta), partial(_pair, eta)
     if p <= _MOST_UNROLLED:
 
         def coordinates() -> list[Array]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mvt_jax.study.engine.estimating import batch_output, ratio_test_output
+from mvt_jax.study.engine.estimating import batch_outputs, ratio_test_output
 from mvt_jax.study.engine.host import generated
 from mvt_jax.study.engine.outputs import Fitting, estimates_of
 from mvt_jax.study.engine.simulate import bootstrap_keys, simulation
@@ -127,10 +127,10 @@ def _check_estimator(spec: Spec, scenario: Scenario, estimator: Estimator) -> No
         return
     shapes, values = simulation(spec.seed, scenario, spec.dtype)
     data = jax.ShapeDtypeStruct((2, scenario.rows, scenario.numbers // scenario.rows), spec.dtype)
-    traced = partial(batch_output, estimator, Fitting.of(spec)._replace(coverage=None), shapes)
+    traced = partial(batch_outputs, Fitting.of(spec)._replace(estimators=(estimator,), coverage=None), shapes)
     if estimator.function:
         with _tracing(f"the function of {who}", "host_function"):
-            output = jax.eval_shape(traced, data, values.truth)
+            output = jax.eval_shape(traced, data, values.truth)[estimator.name]
         estimates_of(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), output), who, dimensions, spec.dtype)
         return
     try:

@@ -10,20 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from mvt_jax.batching.machine.host_limits import require_memory
-from mvt_jax.study.engine.estimating import batch_output, ratio_test_output
+from mvt_jax.study.engine.estimating import batch_outputs, ratio_test_output
 from mvt_jax.study.engine.host import generated, host_estimates
 from mvt_jax.study.engine.outputs import Fitting, Output, estimates_of
 from mvt_jax.study.engine.pool import IN_THIS_THREAD, Pool
-from mvt_jax.study.engine.simulate import Shapes, Values, bootstrap_keys, replicates, simulation
+from mvt_jax.study.engine.simulate import Shapes, Values, bootstrap_keys, replicates, replicates_by_columns, simulation
 from mvt_jax.study.measures.estimates import Estimates, Raised, concatenated
 from mvt_jax.study.measures.performance import MomentTable, block_moments
-from mvt_jax.study.spec.design import Scenario, Spec
+from mvt_jax.study.spec.design import Estimator, Scenario, Spec
 from mvt_jax.xla.context import eagerly, entry_point, usable_devices
 from mvt_jax.xla.layout import stored_by_columns
 from mvt_jax.xla.memory import with_halving
 from mvt_jax.xla.programs import executable
 
-_CACHED_NUMBERS = 2**14  # generated at a time on a CPU, so that the sampler's arrays stay in cache
 FAILED_IN = "Raised in "
 
 
@@ -68,8 +67,8 @@ def measured(spec: Spec, block: Block, estimates: dict[str, Estimates]) -> Block
 
 def _whole_block(fitting: Fitting, shapes: Shapes, dtype: str, size: int, first: Any, values: Values) -> list[Output]:
     """The scenario's values are arguments, so all scenarios of one shape share this program."""
-    data = stored_by_columns(replicates(shapes, dtype, size, size, first, values))
-    return [batch_output(estimator, fitting, shapes, data, values.truth) for estimator in fitting.estimators]
+    data = stored_by_columns(replicates(shapes, dtype, size, first, values))
+    return list(batch_outputs(fitting, shapes, data, values.truth).values())
 
 
 def block_estimates(spec: Spec, scenario: Scenario, first: Any, size: int) -> list[Output]:
@@ -91,10 +90,11 @@ def simulate(spec: Spec, block: Block, size: int, device: Any, pool: Pool = IN_T
             return clean
         clean = np.pad(clean, ((0, size - block.size), (0, 0), (0, 0)))
     arguments = np.uint32(block.first), values, clean
-    at_once = 2 ** max(0, (_CACHED_NUMBERS // scenario.numbers).bit_length() - 1)
+    on_cpu = device.platform == "cpu"
     with eagerly(spec.dtype), jax.default_device(device):
-        program = executable(replicates, (shapes, spec.dtype, size, at_once), arguments, device)
-        return np.asarray(program(*arguments))[: block.size]
+        make = replicates_by_columns if on_cpu else replicates
+        data = np.asarray(executable(make, (shapes, spec.dtype, size), arguments, device)(*arguments))[: block.size]
+    return data.mT if on_cpu else data
 
 
 def _on_the_host(output: Output, spec: Spec, who: str, count: int) -> Estimates:
@@ -117,21 +117,22 @@ def _in_stages(spec: Spec, device: Any, pool: Pool, block: Block, size: int) -> 
     require_memory(size * scenario.numbers * 8, f"a block of {size:,} replicates")
     data = simulate(spec, block, size, device, pool)
     shapes, values = simulation(spec.seed, scenario, spec.dtype)
-    estimates = []
-    for estimator in spec.estimators:
-        if estimator.host_function:
-            work = partial(host_estimates, estimator, fitting._replace(estimators=()), shapes._replace(generator=None))
-            parts = pool.in_pieces(work, block.size, lambda piece: (block.first + piece.start, data[piece]))
-            estimates.append(concatenated(parts, estimator.label))
-            continue
-        with eagerly(spec.dtype), jax.default_device(device):
-            if estimator.null:
-                keys = bootstrap_keys(values, block.first, block.size)
-                output = ratio_test_output(estimator, fitting, shapes, data, keys)
-            else:
-                output = batch_output(estimator, fitting, shapes, data, values.truth)
-        estimates.append(_on_the_host(output, spec, estimator.label, block.size))
-    return estimates
+    with eagerly(spec.dtype), jax.default_device(device):
+        outputs = batch_outputs(fitting, shapes, data, values.truth)
+        for test in filter(lambda each: each.null, spec.estimators):
+            keys = bootstrap_keys(values, block.first, block.size)
+            outputs[test.name] = ratio_test_output(test, fitting, shapes, data, keys)
+
+    def estimates(estimator: Estimator) -> Estimates:
+        if not estimator.host_function:
+            return _on_the_host(outputs[estimator.name], spec, estimator.label, block.size)
+        work = partial(host_estimates, estimator, fitting._replace(estimators=()), shapes._replace(generator=None))
+        parts = pool.in_pieces(
+            work, block.size, lambda piece: (block.first + piece.start, np.ascontiguousarray(data[piece]))
+        )
+        return concatenated(parts, estimator.label)
+
+    return list(map(estimates, spec.estimators))
 
 
 def _halving(work: Callable[[Block, int], list[Estimates]], block: Block, size: int) -> Iterator[list[Estimates]]:

@@ -1,5 +1,6 @@
 """Apply the estimators and tests that take a whole batch of datasets."""
 
+from collections import defaultdict
 from functools import partial
 from typing import Any
 
@@ -30,19 +31,40 @@ def _apply(estimator: Estimator, arguments: tuple[Any, ...]) -> Any:
     return jax.vmap(without_deadlock(on_one))(*arguments)
 
 
-def batch_output(estimator: Estimator, fitting: Fitting, shapes: Shapes, data: Any, truth: Any) -> Output:
-    """Of `data` `(size, rows, columns)`, which may be traced."""
+def _all_except_q(estimator: Estimator) -> Any:
+    """What an estimator has in common with those that differ from it in a fixed q alone."""
     arguments = dict(estimator.arguments)
+    if estimator.function or estimator.batch_function or isinstance(arguments.pop("q", 1), str):
+        return estimator.name
+    return tuple(sorted(arguments.items()))
+
+
+def _results(alike: list[Estimator], shapes: Shapes, data: Any, truth: Any) -> list[Any]:
+    """Fits at several q are made in one call, in which they share the start."""
+    first = alike[0]
+    if first.batch_function:
+        return [first.batch_function(data, truth)]
+    if first.function:
+        return [_apply(first, shapes.arguments(data))]
+    arguments = dict(first.arguments) | {"progress": False}
+    if len(alike) > 1:
+        arguments["q"] = np.array([[dict(each.arguments).get("q", 1.0)] for each in alike])
+    x, design = shapes.separated(data)
+    result = fit(x, **arguments) if design is None else regress(x, design, **arguments)
+    return [result[number] for number in range(len(alike))] if len(alike) > 1 else [result]
+
+
+def batch_outputs(fitting: Fitting, shapes: Shapes, data: Any, truth: Any) -> dict[str, Output]:
+    """By name, in order, except for tests and host functions. `data` `(size, rows, columns)` may be traced."""
+    estimators = [each for each in fitting.estimators if not (each.host_function or each.null)]
+    groups: dict[Any, list[Estimator]] = defaultdict(list)
+    results: dict[str, Any] = {}
+    for estimator in estimators:
+        groups[_all_except_q(estimator)].append(estimator)
     with fitting.in_force():
-        if estimator.batch_function:
-            result = estimator.batch_function(data, truth)
-        elif estimator.function:
-            result = _apply(estimator, shapes.arguments(data))
-        elif shapes.dimensions.covariates is None:
-            result = fit(data, **arguments, progress=False)
-        else:
-            result = regress(*shapes.separated(data), **arguments, progress=False)
-        return output_of(result, estimator, fitting, shapes, data)
+        for alike in groups.values():
+            results.update(zip([each.name for each in alike], _results(alike, shapes, data, truth), strict=True))
+        return {each.name: output_of(results[each.name], each, fitting, shapes, data) for each in estimators}
 
 
 def ratio_test_output(test: Estimator, fitting: Fitting, shapes: Shapes, data: np.ndarray, keys: np.ndarray) -> Output:

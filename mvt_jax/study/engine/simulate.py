@@ -5,6 +5,7 @@ A dataset is one matrix. In a regression its columns are the responses and then 
 
 import hashlib
 import json
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvt_jax.distribution.params import Params
-from mvt_jax.distribution.sampling import draw, open_uniform
+from mvt_jax.distribution.sampling import draw, draw_by_columns, open_uniform
 from mvt_jax.study.spec.design import Scenario
 from mvt_jax.study.spec.fingerprint import UserFunction
 from mvt_jax.study.spec.quantities import Dimensions
@@ -22,6 +23,8 @@ from mvt_jax.xla.lapack import without_deadlock
 
 # A replicate's streams of random numbers. The two halves of its key's split are streams 0 and 1.
 _MISSING, _COVARIATES, _OUTLIERS_COVARIATES = 2, 3, 4
+_CACHED_NUMBERS = 2**14  # made at a time on a CPU, so that the arrays in between stay in cache
+_MOST_LOOPED_P = 128  # beyond it the sampler needs a library's matrix product
 
 
 class Shapes(NamedTuple):
@@ -111,21 +114,33 @@ def _regression_rows(errors: Array, design: Array, coef: Array) -> Array:
     return jnp.concatenate([coef[:1] + jnp.matmul(design, coef[1:], precision="highest") + errors, design], 1)
 
 
-def _clean_rows(shapes: Shapes, dtype: str, key: Array, values: Values) -> Array:
-    own_key, truth, (p, covariates) = jax.random.split(key)[0], values.truth, shapes.dimensions
+def _clean_key(key: Array) -> Array:
+    return jax.random.split(key)[0]
+
+
+def _law_of_draws(shapes: Shapes, truth: Any) -> Params:
+    """Of the rows, or of a regression's errors."""
+    if shapes.dimensions.covariates is None:
+        return truth
+    return Params(jnp.zeros_like(truth.scatter[0]), truth.scatter, truth.df)
+
+
+def _clean_rows(shapes: Shapes, dtype: str, key: Array, values: Values, draws: Array | None) -> Array:
+    truth, covariates = values.truth, shapes.dimensions.covariates
     if (generator := shapes.generator) is not None:
 
         def generated(key: Array, truth: Any) -> Array:
             return shapes.joined(generator.call(key, shapes.n, truth), "data.generator", jnp, dtype)
 
-        return without_deadlock(generated)(own_key, truth)
+        return without_deadlock(generated)(_clean_key(key), truth)
+    if draws is None:
+        draws = draw(_clean_key(key), _law_of_draws(shapes, truth), (shapes.n,))
     if covariates is None:
-        return draw(own_key, truth, (shapes.n,))
-    errors = draw(own_key, Params(jnp.zeros(p, dtype), truth.scatter, truth.df), (shapes.n,))
+        return draws
     design = values.design
     if design is None:
         design = jax.random.normal(jax.random.fold_in(key, _COVARIATES), (shapes.n, covariates), dtype)
-    return _regression_rows(errors, design, truth.coef)
+    return _regression_rows(draws, design, truth.coef)
 
 
 def _outlying_rows(shapes: Shapes, key: Array, values: Values, clean: Array) -> Array:
@@ -146,27 +161,46 @@ def _outlying_rows(shapes: Shapes, key: Array, values: Values, clean: Array) -> 
     return _regression_rows(drawn, design, values.truth.coef)
 
 
-def replicates(
-    shapes: Shapes, dtype: str, size: int, at_once: int, first: Array, values: Values, clean: Array | None = None
-) -> Array:
-    """Replicates `first` to `first + size`, as `(size, rows, columns)`, made `at_once` at a time.
+def _replicate_keys(values: Values, first: Array, size: int) -> Array:
+    root = jax.random.wrap_key_data(values.key, impl="threefry2x32")
+    return jax.vmap(partial(jax.random.fold_in, root))(first + jnp.arange(size, dtype=jnp.uint32))
+
+
+def _replicate(shapes: Shapes, dtype: str, values: Values, key: Array, clean: Any, draws: Any = None) -> Array:
+    x, p = _clean_rows(shapes, dtype, key, values, draws) if clean is None else clean, shapes.dimensions.p
+    if shapes.outliers:
+        kept = x[: shapes.n - shapes.outliers] if shapes.replace else x
+        x = jnp.concatenate([kept, _outlying_rows(shapes, key, values, x)])
+    if values.missing is None:
+        return x
+    holes = open_uniform(jax.random.fold_in(key, _MISSING), (len(x), p), x.dtype) <= values.missing
+    return jnp.where(jnp.pad(holes, ((0, 0), (0, x.shape[1] - p))), jnp.nan, x)
+
+
+def replicates(shapes: Shapes, dtype: str, size: int, first: Array, values: Values, clean: Any = None) -> Array:
+    """Replicates `first` to `first + size`, as `(size, rows, columns)`.
 
     `clean` holds their rows before outliers and missing cells, if those were drawn on the host.
     """
-    root = jax.random.wrap_key_data(values.key, impl="threefry2x32")
-
-    def replicate(number_and_rows: tuple[Array, Array | None]) -> Array:
-        number, rows = number_and_rows
-        key, p = jax.random.fold_in(root, number), shapes.dimensions.p
-        x = _clean_rows(shapes, dtype, key, values) if rows is None else rows
-        if shapes.outliers:
-            kept = x[: shapes.n - shapes.outliers] if shapes.replace else x
-            x = jnp.concatenate([kept, _outlying_rows(shapes, key, values, x)])
-        if values.missing is None:
-            return x
-        holes = open_uniform(jax.random.fold_in(key, _MISSING), (len(x), p), x.dtype) <= values.missing
-        return jnp.where(jnp.pad(holes, ((0, 0), (0, x.shape[1] - p))), jnp.nan, x)
-
-    each = first + jnp.arange(size, dtype=jnp.uint32), clean
     with jax.threefry_partitionable(True):  # the other setting gives other bits
-        return jax.vmap(replicate)(each) if at_once >= size else lax.map(replicate, each, batch_size=at_once)
+        return jax.vmap(partial(_replicate, shapes, dtype, values))(_replicate_keys(values, first, size), clean)
+
+
+def replicates_by_columns(shapes: Shapes, dtype: str, size: int, first: Array, values: Values, clean: Any) -> Array:
+    """The same for a CPU, as `(size, columns, rows)`, which is how its solver reads them."""
+    (p, covariates), draws = shapes.dimensions, None
+
+    def by_columns(each: tuple[Array, Any, Any]) -> Array:
+        key, clean, draws = each
+        return _replicate(shapes, dtype, values, key, clean, None if draws is None else draws.T).T
+
+    with jax.threefry_partitionable(True):
+        keys = _replicate_keys(values, first, size)
+        if clean is None and shapes.generator is None and p <= _MOST_LOOPED_P:
+            draws = draw_by_columns(jax.vmap(_clean_key)(keys), _law_of_draws(shapes, values.truth), shapes.n)
+            if covariates is None and not shapes.outliers and values.missing is None:
+                return draws
+        numbers = (shapes.n + shapes.outliers) * (p + (covariates or 0))
+        at_once = 2 ** max(0, (_CACHED_NUMBERS // numbers).bit_length() - 1)
+        each = keys, clean, draws
+        return jax.vmap(by_columns)(each) if at_once >= size else lax.map(by_columns, each, batch_size=at_once)

@@ -16,15 +16,22 @@ class Moments(NamedTuple):
     fourths: float = math.nan
 
     @classmethod
-    @np.errstate(all="ignore")  # an infinite df is a valid estimate
     def of(cls, values: np.ndarray) -> "Moments":
-        if not len(values):
-            return cls(0, 0.0, 0.0, 0.0, 0.0)
+        return cls.of_each(values[None])[0]
+
+    @classmethod
+    @np.errstate(all="ignore")  # an infinite df is a valid estimate
+    def of_each(cls, variables: np.ndarray) -> list["Moments"]:
+        """Of each row."""
+        if not (size := variables.shape[1]):
+            return [cls(0, 0.0, 0.0, 0.0, 0.0)] * len(variables)
+        variables = np.ascontiguousarray(variables, float)
         # A fixed parameter must have no spread, not that of the mean's rounding.
-        mean = float(values[0] if (values == values[0]).all() else values.mean())
-        deviations = values - mean
+        means = np.where((variables == variables[:, :1]).all(1), variables[:, 0], variables.mean(1))
+        deviations = variables - means[:, None]
         squares = deviations * deviations
-        return cls(len(values), mean, *(float(each.sum()) for each in (squares, squares * deviations, squares**2)))
+        sums = (each.sum(1).tolist() for each in (squares, squares * deviations, squares**2))
+        return [cls(size, *row) for row in zip(means.tolist(), *sums, strict=True)]
 
     def merged(self, other: "Moments") -> "Moments":
         """Those of both samples together. Each is moved to the common mean by the binomial theorem."""

@@ -17,6 +17,7 @@ from mvt_jax.study.spec.design import Spec
 from mvt_jax.study.spec.quantities import DISTANCES, Columns, is_p_value, subject
 
 MomentTable = dict[tuple[str, str, str], Moments]  # by estimator, quantity and variable
+_CACHED_VALUES = 2**13
 
 
 def _squared_errors(values: np.ndarray, truth: float) -> np.ndarray:
@@ -59,6 +60,14 @@ def _selection(chosen: np.ndarray) -> Any:
     return slice(None) if chosen.all() else chosen
 
 
+def _moments_of(variables: dict[Any, np.ndarray], chosen: Any) -> dict[Any, Moments]:
+    """Several at a time, as many as stay in cache."""
+    rows = [values[chosen] for values in variables.values()]
+    step = max(1, _CACHED_VALUES // max(len(rows[0]), 1)) if rows else 1
+    found = (each for first in range(0, len(rows), step) for each in Moments.of_each(np.stack(rows[first:][:step])))
+    return dict(zip(variables, found, strict=True))
+
+
 @np.errstate(all="ignore")  # an infinite df is a valid estimate, and a valid truth
 def block_moments(spec: Spec, by_estimator: Mapping[str, Estimates]) -> MomentTable:
     """Measures use the replicates that converged; a difference, those on which both estimators did.
@@ -78,11 +87,13 @@ def block_moments(spec: Spec, by_estimator: Mapping[str, Estimates]) -> MomentTa
                 variables[spec.reference],
                 _selection(estimates.converged & by_estimator[spec.reference].converged),
             )
-        for (quantity, variable), values in variables[name].items():
-            moments[name, quantity, variable] = Moments.of(values[own])
-            if (quantity, variable) in subtracted:
-                difference = values - subtracted[quantity, variable]
-                moments[name, quantity, f"{variable}_difference"] = Moments.of(difference[both])
+        plain = _moments_of(variables[name], own)
+        differences = {key: values - subtracted[key] for key, values in variables[name].items() if key in subtracted}
+        paired = _moments_of(differences, both)
+        for quantity, variable in plain:
+            moments[name, quantity, variable] = plain[quantity, variable]
+            if (quantity, variable) in paired:
+                moments[name, quantity, f"{variable}_difference"] = paired[quantity, variable]
         for quantity, variable, values in _own_variables(estimates, truth):
             moments[name, quantity, variable] = Moments.of(values)
         for code, status in enumerate(STATUS_NAMES[: RAISED + bool(estimator.host_function)]):
