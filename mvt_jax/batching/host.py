@@ -18,6 +18,7 @@ from mvt_jax.batching.machine.blas import blas_threads
 from mvt_jax.batching.machine.host_limits import core_count, require_memory
 from mvt_jax.batching.plan import Plan, batch_shape, column_count, design_columns
 from mvt_jax.batching.progress import ProgressBar
+from mvt_jax.batching.spread import can_spread
 from mvt_jax.batching.staging import Program, Stage
 from mvt_jax.batching.threads import run_in_threads
 from mvt_jax.solvers.method import Method
@@ -88,6 +89,8 @@ class _Batch:
             slots = max(1, room // (size * (rows + 2 * self.p) * self.columns + 256))
             method = self.method._replace(small_job=small)
             program = Program(method, attempt, slots, max(slots, _MOST_VARIANTS), rows, True, self.dtype)
+            if can_spread(method, rows, self.columns):
+                program = program._replace(cores=max(1, core_count() // self.plan.fits))
             return program, sizes.chunk_count(datasets, min(slots, program.fits // variants), self.workers or 1)
         working = resources.working_bytes(rows, self.p, size, self.k)
         if self.on_cpu:

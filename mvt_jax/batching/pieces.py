@@ -11,21 +11,26 @@ import jax
 import numpy as np
 
 from mvt_jax.numerics.algebra import Algebra
-from mvt_jax.solvers.newton.accelerated import Accelerated, init_start, retry_starts, search
-from mvt_jax.solvers.newton.report import report
-from mvt_jax.solvers.problem import Dataset, Settings, Solution, screen
+from mvt_jax.solvers.column_order import complete_columns_first
+from mvt_jax.solvers.newton.accelerated import Accelerated, RetryStarts, init_start, retry_starts, search
+from mvt_jax.solvers.newton.report import End, report
+from mvt_jax.solvers.problem import Dataset, Screened, Settings, Solution, screen
 from mvt_jax.solvers.starts.basic import Start, quick_start
 from mvt_jax.solvers.starts.robust import robust_start_and_usability
 from mvt_jax.solvers.status import Status
 from mvt_jax.xla import programs
 from mvt_jax.xla.kernels import as_single_kernel
 
-
-def _screened(columns: Dataset, algebra: Algebra, nan_policy: str) -> Any:
-    return screen(columns.transposed(), algebra, nan_policy)
+Run = Callable[..., Any]  # of a piece and its arguments
 
 
-def _piece(function: Callable[..., Any], algebra: Algebra, options: tuple[Any, ...], *arguments: Any) -> Any:
+def screened(columns: Dataset, algebra: Algebra, nan_policy: str) -> Any:
+    return complete_columns_first(screen(columns.transposed(), algebra, nan_policy))
+
+
+def as_piece(function: Callable[..., Any], algebra: Algebra, options: tuple[Any, ...], *arguments: Any) -> Any:
+    """`function(*arguments, algebra, *options)` as one kernel, and the zero that such a kernel must use."""
+
     def is_start(part: Any) -> bool:
         return isinstance(part, Start)
 
@@ -47,10 +52,13 @@ class Pieces:
         self._solver, self._retries, self._device = solver, retries, device
         self._programs: dict[Callable[..., Any], programs.Traced] = {}
 
+    def _program_of(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """What is compiled for a piece, and its static arguments."""
+        return as_piece, (function, self._solver.algebra, (self._solver.nan_policy,) * (function is screened))
+
     def _traced(self, function: Callable[..., Any], *arguments: Any) -> programs.Traced:
         if function not in self._programs:
-            static = function, self._solver.algebra, (self._solver.nan_policy,) * (function is _screened)
-            self._programs[function] = programs.traced(_piece, static, arguments, self._device)
+            self._programs[function] = programs.traced(*self._program_of(function), arguments, self._device)
         return self._programs[function]
 
     def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -62,43 +70,48 @@ class Pieces:
         program.compile_in_background()
         return program.result_types[0]
 
-    def _begin_all(self, columns: Dataset, settings: Settings) -> None:
-        data = self._begin(_screened, columns)
-        if self._retries:
-            start = self._begin(retry_starts, data).medians
-        elif settings.init is not None:
-            start = self._begin(init_start, data, settings)
-        elif self._solver.robust:
-            start = self._begin(robust_start_and_usability, data)[0]
-        else:
-            start = self._begin(quick_start, data)
-        settings = settings._replace(init=None)
-        self._begin(report, data, settings, start, self._begin(search, start, data, settings, np.False_), np.False_)
+    def _quick_start(self, run: Run, columns: Dataset) -> tuple[Screened, Start]:
+        data = run(screened, columns)
+        return data, run(quick_start, data)
+
+    def _search(self, run: Run, start: Start, data: Screened, settings: Settings, singular: Any) -> End:
+        return run(search, start, data, settings, singular)
 
     def solve(self, columns: Dataset, variants: list[Settings]) -> list[Solution]:
         """The first attempt for each of the settings; or if `retries`, the second."""
         if not self._programs:
-            self._begin_all(columns, variants[0])
-        data = self._run(_screened, columns)
+            self._solve(self._begin, columns, variants[:1])
+        return self._solve(self._run, columns, variants)
+
+    def _solve(self, run: Run, columns: Dataset, variants: list[Settings]) -> list[Solution]:
+        """With `run` = `_begin` this is a rehearsal on types, which takes the likelier way at each choice."""
 
         def solve_from(start: Start, settings: Settings, singular: Any = np.False_) -> Solution:
             settings = settings._replace(init=None)
-            end = self._run(search, start, data, settings, singular)
-            return self._run(report, data, settings, start, end, np.bool_(self._solver.robust))
+            end = self._search(run, start, data, settings, singular)
+            return run(report, data, settings, start, end, np.bool_(self._solver.robust))
+
+        def retried(starts: RetryStarts, settings: Settings) -> Solution:
+            first = solve_from(starts.medians, settings, starts.singular)
+            if not is_value(first.status) or int(first.status) != Status.COLLAPSED:
+                return first
+            second = solve_from(starts.medians._replace(point=starts.wide), settings, starts.singular)
+            return second if int(second.status) <= Status.DF_AT_BOUND else first
 
         if self._retries:
-            medians, wide, singular = self._run(retry_starts, data)
-
-            def retried(settings: Settings) -> Solution:
-                first = solve_from(medians, settings, singular)
-                if int(first.status) != Status.COLLAPSED:
-                    return first
-                second = solve_from(medians._replace(point=wide), settings, singular)
-                return second if int(second.status) <= Status.DF_AT_BOUND else first
-
-            return list(map(retried, variants))
+            starts = run(retry_starts, data := run(screened, columns))
+            return [retried(starts, settings) for settings in variants]
         if variants[0].init is not None:
-            return [solve_from(self._run(init_start, data, settings), settings) for settings in variants]
-        start, usable = self._run(robust_start_and_usability, data) if self._solver.robust else (None, False)
-        start = start if usable else self._run(quick_start, data)
+            data = run(screened, columns)
+            return [solve_from(run(init_start, data, settings), settings) for settings in variants]
+        if self._solver.robust:
+            start, usable = run(robust_start_and_usability, data := run(screened, columns))
+            start = run(quick_start, data) if is_value(usable) and not usable else start
+        else:
+            data, start = self._quick_start(run, columns)
         return [solve_from(start, settings) for settings in variants]
+
+
+def is_value(result: Any) -> bool:
+    """And not only the type of one."""
+    return isinstance(result, jax.Array)

@@ -13,12 +13,16 @@ from mvt_jax.batching.layouts import Attempt, one_by_one, side_by_side, solution
 from mvt_jax.batching.machine.resources import is_cpu
 from mvt_jax.batching.pieces import Pieces
 from mvt_jax.batching.plan import Plan, column_count, design_columns
+from mvt_jax.batching.spread import SpreadPieces
+from mvt_jax.batching.threads import in_order
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings, Solution
 from mvt_jax.xla.programs import executable
+from mvt_jax.xla.sums import LANES
 
 _ALIGNMENT = 64  # at which XLA's CPU client reads a NumPy array in place
+_CACHED_BYTES = 2**18
 
 
 class Counts(NamedTuple):
@@ -39,6 +43,7 @@ class Program(NamedTuple):
     rows: int
     padded: bool
     dtype: np.dtype
+    cores: int = 1  # for each fit
 
     def run(self, dataset: Dataset, lengths: Array, settings: Settings, counts: Counts) -> Solution:
         if self.attempt is None:
@@ -60,7 +65,8 @@ def _in_pieces(pieces: Pieces, dataset: Dataset, lengths: np.ndarray, settings: 
     solutions, variants = [], int(counts.variants)
     for number in range(counts.datasets):
         one = _slot_of(dataset, number, counts)
-        weights = np.zeros(one.x.shape[-1], one.x.dtype)
+        weights = _aligned_empty(one.x.shape[-1:], one.x.dtype)
+        weights[lengths[number] :] = 0
         weights[: lengths[number]] = 1 if one.weights is None else one.weights[: lengths[number]]
         fits = range(number * variants, (number + 1) * variants)
         solutions += pieces.solve(one._replace(weights=weights), [_at(settings, fit) for fit in fits])
@@ -109,12 +115,13 @@ class Stage:
         self._arguments = (buffers, self._lengths, self._settings, self._counts)
 
     def load(self, device: Any) -> None:
-        self._device, (method, attempt) = device, self.program[:2]
-        if method.small_job:
-            solver = method.accelerated(self._dataset.x.shape[-1], True, design_columns(self._dataset))
-            self._run: Any = partial(_in_pieces, Pieces(solver, attempt is Accelerated.second_attempt, device))
-        else:
-            self._run = executable(Program.run, (self.program,), self._arguments, device)
+        self._device, program = device, self.program
+        if not program.method.small_job and program.cores == 1:
+            self._run: Any = executable(Program.run, (program,), self._arguments, device)
+            return
+        solver = program.method.accelerated(self._dataset.x.shape[-1], True, design_columns(self._dataset))
+        kind: Any = Pieces if program.cores == 1 else partial(SpreadPieces, program.cores)
+        self._run = partial(_in_pieces, kind(solver, program.attempt is Accelerated.second_attempt, device))
 
     def solve(self, fits: np.ndarray, variants: int) -> Solution:
         """Each run of `variants` numbers in `fits` belongs to one dataset."""
@@ -142,11 +149,23 @@ class Stage:
         if leaf.dtype == object:
             parts = leaf[tuple(np.broadcast_to(along, fits.shape) for along in index)]
             for slot, part in zip(buffer, parts, strict=False):
-                slot[: len(part)] = part
+                self._copy(slot[None], part[None])
             return [len(part) for part in parts]
         length = leaf.shape[len(index)]
-        buffer[: len(fits), :length] = leaf[_as_slice(index)]
+        source = leaf[_as_slice(index)]
+        self._copy(buffer[: len(fits)], source if source.ndim == buffer.ndim else source[None])
         return length
+
+    def _copy(self, slots: np.ndarray, source: np.ndarray) -> None:
+        """A long dataset is transposed a piece at a time, or each of its columns would be read from memory anew."""
+        rows, step = source.shape[1], max(LANES, _CACHED_BYTES // max(source[:1, :1].nbytes, 1))
+
+        def copy(first: int) -> None:
+            piece = slice(first, min(first + step, rows))
+            slots[:, piece] = source[:, piece]
+
+        for _ in in_order(copy, range(0, rows, step), self.program.cores):
+            pass
 
 
 def _as_slice(index: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -3,6 +3,9 @@
 A missing cell leaves a row free to move along one column of the whitener. The conditional location
 is the nearest point to the centre, so it is found by projecting those directions out. Gram and
 Schmidt do that for the first hole of many rows at once, then the second, whatever their patterns.
+
+The whitener is triangular, so the holes at the end of a row free just its last coordinates. All rows
+share that one factor, and those holes need no projection.
 """
 
 from collections.abc import Callable
@@ -14,9 +17,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvt_jax.numerics.algebra import ArrayAlgebra, LibraryAlgebra
+from mvt_jax.numerics.algebra.arrays import diagonal
 from mvt_jax.numerics.elementary import log
+from mvt_jax.solvers.column_order import LEAST_ORDERED_P
 from mvt_jax.xla.fusing import any_in_batch
-from mvt_jax.xla.sums import LANES, row_counts
+from mvt_jax.xla.sums import LANES, row_counts, row_sums
 
 _CACHED_ROWS = 272
 
@@ -35,10 +40,15 @@ class _Projection(NamedTuple):
     log_narrowing: Array
 
 
-def _projected(z: Array, missing: Array, whitener: Array, directions: Array, algebra: ArrayAlgebra) -> _Projection:
-    """`directions` is room to work in."""
-    p, dtype = algebra.p, z.dtype
-    ranks = jnp.arange(1, p + 1, dtype=dtype)[:, None]
+def _ranks(z: Array) -> Array:
+    return jnp.arange(1, len(z) + 1, dtype=z.dtype)[:, None]
+
+
+def _projected(
+    z: Array, missing: Array, last_seen: Array | None, whitener: Array, directions: Array, algebra: ArrayAlgebra
+) -> _Projection:
+    """Any holes past the rank `last_seen` are dealt with already. `directions` is room to work in."""
+    p, dtype, ranks = algebra.p, z.dtype, _ranks(z)
 
     def next_rank(last: Any) -> Array:
         return algebra.across_columns(jnp.maximum, jnp.where(missing & (ranks < last), ranks, 0))
@@ -48,6 +58,7 @@ def _projected(z: Array, missing: Array, whitener: Array, directions: Array, alg
 
     def project(state: _Projection) -> _Projection:
         column = algebra.whitened(whitener, jnp.zeros(p, dtype), (ranks == state.rank[None, :]).astype(dtype))
+        column = column if last_seen is None else jnp.where(ranks <= last_seen, column, 0)
         rest = lax.fori_loop(jnp.int32(0), state.holes, lambda k, rest: without(rest, state.directions[k]), column)
         squared = algebra.across_columns(jnp.add, rest * rest)
         squared = jnp.where(squared > 0, squared, 1)
@@ -63,7 +74,9 @@ def _projected(z: Array, missing: Array, whitener: Array, directions: Array, alg
     def unfinished(state: _Projection) -> Array:
         return any_in_batch(row_counts(state.rank > 0, dtype) > 0)
 
-    first = _Projection(jnp.int32(0), next_rank(p + 1), directions, z, jnp.zeros_like(z[0]))
+    first = _Projection(
+        jnp.int32(0), next_rank(p + 1 if last_seen is None else last_seen), directions, z, jnp.zeros_like(z[0])
+    )
     return lax.while_loop(unfinished, project, first)
 
 
@@ -71,6 +84,34 @@ def completed(
     z: Array, missing: Array, whitener: Array, algebra: ArrayAlgebra, weight: Callable[..., Array] | None, *per_row: Any
 ) -> Completed:
     """`z` was whitened with any finite values in the missing cells. `weight(s, *per_row)` is a row's in `hidden`."""
+    if algebra.p < LEAST_ORDERED_P:
+        return _by_projection(z, missing, None, whitener, algebra, weight, per_row)
+    last_seen = algebra.across_columns(jnp.maximum, jnp.where(missing, 0, _ranks(z)))
+    at_the_end = _ranks(z) > last_seen
+    z = jnp.where(at_the_end, 0, z)
+    whole = lax.cond(
+        any_in_batch(row_counts(row_counts(missing & ~at_the_end, z.dtype) > 0, z.dtype) > 0),
+        lambda: _by_projection(z, missing, last_seen, whitener, algebra, weight, per_row),
+        lambda: Completed(z, jnp.zeros_like(z[0]), jnp.zeros_like(whitener)),
+    )
+    narrowing = algebra.across_columns(jnp.add, jnp.where(at_the_end, 2 * log(diagonal(whitener))[:, None], 0))
+    whole = whole._replace(log_narrowing=whole.log_narrowing + narrowing)
+    if weight is None:
+        return whole
+    weights = weight(algebra.across_columns(jnp.add, whole.z * whole.z), *per_row)
+    on_the_diagonal = row_sums(jnp.where(at_the_end, weights, 0))
+    return whole._replace(hidden=whole.hidden + algebra.identity(z.dtype) * on_the_diagonal)
+
+
+def _by_projection(
+    z: Array,
+    missing: Array,
+    last_seen: Array | None,
+    whitener: Array,
+    algebra: ArrayAlgebra,
+    weight: Callable[..., Array] | None,
+    per_row: tuple[Any, ...],
+) -> Completed:
     p, n = z.shape
     # Only a block of rows holds its directions at any time, so memory grows as n p. The last block may overlap.
     blocks = -(-n // (max(2 * LANES, n // p) if isinstance(algebra, LibraryAlgebra) else _CACHED_ROWS))
@@ -84,7 +125,7 @@ def completed(
                 lax.dynamic_slice_in_dim(array, start, size, -1, allow_negative_indices=False) if array.ndim else array
             )
 
-        done = _projected(part(z), part(missing), whitener, state[1], algebra)
+        done = _projected(part(z), part(missing), jax.tree.map(part, last_seen), whitener, state[1], algebra)
         if weight is not None:
             weights = weight(algebra.across_columns(jnp.add, done.z * done.z), *jax.tree.map(part, per_row))
             weights = jnp.where(start + jnp.arange(size, dtype=jnp.int32) >= number * size, weights, 0)

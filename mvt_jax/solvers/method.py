@@ -20,7 +20,7 @@ PLAIN_METHODS = {"em": em, "lbfgs": lbfgs}
 _MOST_CPU_SCALAR_P = 3
 _MOST_SCALAR_P = 4
 _MOST_LOOP_P = 16
-_MOST_MIXED_P = 128
+MOST_TILED_P = 128
 
 
 class Method(NamedTuple):
@@ -50,6 +50,6 @@ def _cpu_algebra(p: int, k: int, unrolls: bool, small_job: bool) -> Algebra:
         return ScalarAlgebra(p, force_blocks=True)
     if p + k <= _MOST_LOOP_P:
         return LoopAlgebra(p) if small_job else TiledAlgebra(p)
-    if max(p, k) <= _MOST_MIXED_P:
+    if max(p, k) <= MOST_TILED_P:
         return MixedAlgebra(p) if small_job else TiledMixedAlgebra(p)
     return LibraryAlgebra(p)

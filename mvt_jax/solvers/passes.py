@@ -90,18 +90,24 @@ def reweighted(rows: Rows, point: Point, algebra: Algebra, free_loc: bool, df: f
 
     Dividing the scatter by the sum of the weights has the same fixed point and gets there sooner.
     """
+    return reweighted_by(reweighting_sums(rows, point, algebra, df), point, algebra, free_loc)
 
+
+def reweighting_sums(rows: Rows, point: Point, algebra: Algebra, df: float | None) -> Moments:
     def terms(_: Any, s: Array, frequency: Array, cells: Array | None) -> tuple[Array, Array]:
         weight = frequency if df is None else frequency * (1 / (df + s))
         return (weight if df is None or cells is None else weight * (df + cells),) * 2
 
     whole = filled(rows, point, algebra, lambda _, frequency: frequency, rows.weights)
-    first, second, gram, total = moments(rows, point, whole, algebra, terms, rows.weights, cell_counts(rows, algebra))
+    sums = moments(rows, point, whole, algebra, terms, rows.weights, cell_counts(rows, algebra))
+    return sums if whole is None else sums._replace(second=sums.second + whole.hidden)
 
+
+def reweighted_by(sums: Moments, point: Point, algebra: Algebra, free_loc: bool) -> Point:
     def update() -> Point:
-        loc, explained = location_step(first, total if gram is None else gram, algebra, free_loc)
-        spread = second - explained if whole is None else second - explained + whole.hidden
-        return moved(point, Move(loc, spread * (1 / total), point.eta), algebra)
+        total = sums.others
+        loc, explained = location_step(sums.first, total if sums.gram is None else sums.gram, algebra, free_loc)
+        return moved(point, Move(loc, (sums.second - explained) * (1 / total), point.eta), algebra)
 
     return algebra.fused(update)
 

@@ -86,6 +86,7 @@ class Screened(NamedTuple):
     design: Array | None  # (k, n)
     missing: Array | None  # (p, n), where cells may be missing; false in a dropped row
     status: Array  # RUNNING, or why no fit is possible
+    order: Array | None = None  # (p,): the caller's number of each column, if they were reordered
 
     @property
     def cell_weights(self) -> Array:

@@ -11,9 +11,11 @@ from mvt_jax.distribution.radial import to_eta
 from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.elementary import is_double
 from mvt_jax.numerics.trees import select
+from mvt_jax.solvers.column_order import complete_columns_first, in_solvers_order
 from mvt_jax.solvers.degeneracy import most_inflation
 from mvt_jax.solvers.frame import Point, precision_trace
-from mvt_jax.solvers.newton.maximise import Goal, maximise, nudged
+from mvt_jax.solvers.newton.derivatives import least_power
+from mvt_jax.solvers.newton.maximise import Goal, Search, first_search, maximise, nudged
 from mvt_jax.solvers.newton.report import End, report
 from mvt_jax.solvers.problem import (
     Dataset,
@@ -63,7 +65,7 @@ class Accelerated:
         return self.both_attempts(self.prepare(dataset, settings), settings)
 
     def prepare(self, dataset: Dataset, settings: Settings) -> Prepared:
-        data = screen(dataset, self.algebra, self.nan_policy)
+        data = complete_columns_first(screen(dataset, self.algebra, self.nan_policy))
         if settings.init is not None:
             return Prepared(data, None)
         return Prepared(data, (robust_start if self.robust else quick_start)(data, self.algebra))
@@ -104,7 +106,7 @@ class Accelerated:
 
 def init_start(data: Screened, settings: Settings, algebra: Algebra) -> Start:
     assert settings.init is not None
-    return given_start(data, to_limit(settings.init, settings.consistency_q), algebra)
+    return given_start(data, in_solvers_order(to_limit(settings.init, settings.consistency_q), data), algebra)
 
 
 class RetryStarts(NamedTuple):
@@ -120,15 +122,29 @@ def retry_starts(data: Screened, algebra: Algebra) -> RetryStarts:
     return RetryStarts(start, moment_point(start.rows, algebra, data.loc is None), singular)
 
 
+class Outset(NamedTuple):
+    first: Search
+    goal: Goal
+    df_low: Array
+
+    def ended(self, last: Search) -> End:
+        return End(last.best, last.objective, last.steps, last.status, self.df_low)
+
+
 def search(start: Start, data: Screened, settings: Settings, singular: Any, algebra: Algebra) -> End:
     """Maximise from `start`, unless it is `singular` or the data cannot be fitted."""
+    outset = outset_of(start, data, settings, singular, algebra)
+    return outset.ended(maximise(start.rows, outset.first, outset.goal, algebra, data.loc is None))
+
+
+def outset_of(start: Start, data: Screened, settings: Settings, singular: Any, algebra: Algebra) -> Outset:
     status = failed_if(singular, Status.DEGENERATE, starting_status(data, settings, algebra))
     free_loc, settings = data.loc is None, within_reach(data, settings, algebra)
     if start.frame.basis is not None:
         status = failed_if(start.frame.basis.collinear, Status.DEGENERATE, status)
     df_low, df_high = limit_df_bounds(settings, algebra.p)
     goal = Goal(
-        power=1 - settings.q,
+        power=jnp.maximum(1 - settings.q, least_power(data.mean.dtype)),
         eta_low=to_eta(df_high),
         eta_high=to_eta(df_low),
         tol=settings.tol,
@@ -136,5 +152,4 @@ def search(start: Start, data: Screened, settings: Settings, singular: Any, alge
         most_precision_trace=start.most_precision_trace,
     )
     point = nudged(start.point, jnp.sqrt(settings.tol), algebra, free_loc)
-    found = maximise(start.rows, point, goal, status, algebra, free_loc)
-    return End(found.best, found.objective, found.steps, found.status, settings.df_low)
+    return Outset(first_search(start.rows, point, goal, status, algebra), goal, settings.df_low)

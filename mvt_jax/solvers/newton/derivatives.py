@@ -93,6 +93,10 @@ class DerivativeSums(NamedTuple):
     peaks: Array | None
 
 
+def of_complete_rows(sums: Moments, eta: Array, p: int) -> DerivativeSums:
+    return DerivativeSums(sums, log_normaliser_derivatives(eta, p), None, None)
+
+
 def log_peaks(whole: Completed, cells: Array, normalisers: Array, algebra: Algebra) -> Array:
     """Each row's log density at the centre, less the determinant that all rows share."""
     return by_cell_count(normalisers, cells, algebra) - whole.log_narrowing / 2
@@ -144,7 +148,7 @@ def derivative_sums(
 
     if (cells := cell_counts(rows, algebra)) is None:
         sums = moments(rows, point, None, algebra, terms, rows.weights, rows.log_excess, None)
-        return DerivativeSums(sums, log_normaliser_derivatives(eta, p), None, None)
+        return of_complete_rows(sums, eta, p)
 
     def outer_weight(s: Array, frequency: Array, log_excess: Array | None, dimension: Array) -> Array:
         return frequency * weighed(s, log_excess, dimension)[1]

@@ -13,10 +13,10 @@ from mvt_jax.solvers.frame import Move, Point, Rows, moved, precision_trace
 from mvt_jax.solvers.newton.bounded_step import Region
 from mvt_jax.solvers.newton.derivatives import (
     Derivatives,
+    DerivativeSums,
     derivative_sums,
     derivatives_at,
     has_full_hessian,
-    least_power,
 )
 from mvt_jax.solvers.newton.directions import (
     Tangent,
@@ -36,7 +36,7 @@ _LONG_MEMORY = 6  # steps remembered with holes or a design, which the block Hes
 
 
 class Goal(NamedTuple):
-    power: Array  # 1 - q
+    power: Array  # 1 - q, and above 0
     eta_low: Array
     eta_high: Array
     tol: Array
@@ -58,80 +58,91 @@ class Search(NamedTuple):
     status: Array
 
 
-def maximise(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra, free_loc: bool) -> Search:
-    """Iterate from `start`, unless `status` says that the fit has already failed."""
-    dtype = start.eta.dtype
-    eps = float(jnp.finfo(dtype).eps)
-    power = jnp.maximum(goal.power, least_power(dtype))
+def maximise(rows: Rows, first: Search, goal: Goal, algebra: Algebra, free_loc: bool) -> Search:
+    """Iterate, unless the status says that the fit has already failed."""
 
     def advance(state: Search) -> Search:
-        summed = derivative_sums(rows, state.trial, power, state.peaks, algebra)
-        return algebra.fused(
-            lambda: select(
-                state.status == RUNNING, decide(state, derivatives_at(summed, state.trial, power, algebra)), state
-            )
-        )
+        summed = derivative_sums(rows, state.trial, goal.power, state.peaks, algebra)
+        return advanced(state, summed, goal, algebra, free_loc)
 
-    def decide(state: Search, at: Derivatives) -> Search:
-        region = Region(state.trial.eta, goal.eta_low, goal.eta_high, state.radius)
-        memory = state.memory
-        if memory is None:
-            direction = full_direction(at, region, algebra, free_loc)
-            error = remaining_error(direction.step, region.eta, algebra)
-        else:
-            block = block_direction(at, region, algebra, free_loc)
-            direction, memory = corrected(block, memory, algebra)
-            error = jnp.maximum(*(remaining_error(each.step, region.eta, algebra) for each in (block, direction)))
-        direction = shortened(direction, state.radius, algebra)
-        rounding = 32 * eps * (algebra.p + jnp.abs(state.objective) + jnp.sqrt(precision_trace(state.trial, algebra)))
-        reached = at.objective if at.shift is None else at.objective + at.shift
-        accepted = jnp.isfinite(at.objective + error) & (state.trusted | (reached >= state.objective - rounding))
+    return algebra.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
 
-        best, objective, peaks, fallback = select(
-            accepted,
-            (state.trial, at.objective, at.peaks, em_move(at, region.eta, algebra, free_loc)),
-            (state.best, state.objective, state.peaks, state.fallback),
-        )
-        # EM goes further than the radius allows when the scatter is far too small or far out of shape.
-        use_em = ~accepted | (algebra.trace(fallback.scatter) > algebra.p * math.exp(_MOST_RADIUS))
-        if state.memory is not None:
-            use_em |= algebra.inner(block.step.shape, block.step.shape) > 1
-        trial = moved(best, select(use_em, fallback, to_move(direction, region, algebra)), algebra)
-        radius = state.radius * jnp.where(accepted, jnp.where(state.trusted, 1, 2), jnp.asarray(0.25, dtype))
 
-        steps = state.steps + 1
-        collapsed = (state.trusted & ~accepted) | ~(precision_trace(best, algebra) <= goal.most_precision_trace)
-        newton = ~use_em & direction.concave
-        close = error <= goal.tol
-        if state.memory is None:
-            # Newton's step squares the error. It is taken unchecked if, by the constant that the
-            # last step showed and by a cautious one, what it leaves is a tenth of the tolerance.
-            close |= (10 * error**3 <= goal.tol * state.error**2) & (100 * error**2 <= goal.tol)
-        converged = newton & close
-        best = select(converged, trial, best)
-        objective += jnp.where(converged, direction.gain, 0)
-        status = jnp.where(steps >= goal.max_steps, Status.MAX_ITER, RUNNING)
-        status = jnp.where(collapsed, Status.COLLAPSED, jnp.where(converged, Status.CONVERGED, status))
-        return Search(
-            best=best,
-            objective=objective,
-            peaks=peaks,
-            error=jnp.where(newton, error, 0),
-            trial=trial,
-            trusted=use_em,
-            fallback=fallback,
-            memory=memory and remembered(memory, block, direction.step, newton),
-            radius=jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS),
-            steps=steps,
-            status=status.astype(jnp.int32),
-        )
+def advanced(state: Search, summed: DerivativeSums, goal: Goal, algebra: Algebra, free_loc: bool) -> Search:
+    """One step on, from the sums at the trial point."""
 
+    def step() -> Search:
+        at = derivatives_at(summed, state.trial, goal.power, algebra)
+        return select(state.status == RUNNING, _decided(state, at, goal, algebra, free_loc), state)
+
+    return algebra.fused(step)
+
+
+def _decided(state: Search, at: Derivatives, goal: Goal, algebra: Algebra, free_loc: bool) -> Search:
+    dtype = state.radius.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    region = Region(state.trial.eta, goal.eta_low, goal.eta_high, state.radius)
+    memory = state.memory
+    if memory is None:
+        direction = full_direction(at, region, algebra, free_loc)
+        error = remaining_error(direction.step, region.eta, algebra)
+    else:
+        block = block_direction(at, region, algebra, free_loc)
+        direction, memory = corrected(block, memory, algebra)
+        error = jnp.maximum(*(remaining_error(each.step, region.eta, algebra) for each in (block, direction)))
+    direction = shortened(direction, state.radius, algebra)
+    rounding = 32 * eps * (algebra.p + jnp.abs(state.objective) + jnp.sqrt(precision_trace(state.trial, algebra)))
+    reached = at.objective if at.shift is None else at.objective + at.shift
+    accepted = jnp.isfinite(at.objective + error) & (state.trusted | (reached >= state.objective - rounding))
+
+    best, objective, peaks, fallback = select(
+        accepted,
+        (state.trial, at.objective, at.peaks, em_move(at, region.eta, algebra, free_loc)),
+        (state.best, state.objective, state.peaks, state.fallback),
+    )
+    # EM goes further than the radius allows when the scatter is far too small or far out of shape.
+    use_em = ~accepted | (algebra.trace(fallback.scatter) > algebra.p * math.exp(_MOST_RADIUS))
+    if state.memory is not None:
+        use_em |= algebra.inner(block.step.shape, block.step.shape) > 1
+    trial = moved(best, select(use_em, fallback, to_move(direction, region, algebra)), algebra)
+    radius = state.radius * jnp.where(accepted, jnp.where(state.trusted, 1, 2), jnp.asarray(0.25, dtype))
+
+    steps = state.steps + 1
+    collapsed = (state.trusted & ~accepted) | ~(precision_trace(best, algebra) <= goal.most_precision_trace)
+    newton = ~use_em & direction.concave
+    close = error <= goal.tol
+    if state.memory is None:
+        # Newton's step squares the error. It is taken unchecked if, by the constant that the
+        # last step showed and by a cautious one, what it leaves is a tenth of the tolerance.
+        close |= (10 * error**3 <= goal.tol * state.error**2) & (100 * error**2 <= goal.tol)
+    converged = newton & close
+    best = select(converged, trial, best)
+    objective += jnp.where(converged, direction.gain, 0)
+    status = jnp.where(steps >= goal.max_steps, Status.MAX_ITER, RUNNING)
+    status = jnp.where(collapsed, Status.COLLAPSED, jnp.where(converged, Status.CONVERGED, status))
+    return Search(
+        best=best,
+        objective=objective,
+        peaks=peaks,
+        error=jnp.where(newton, error, 0),
+        trial=trial,
+        trusted=use_em,
+        fallback=fallback,
+        memory=memory and remembered(memory, block, direction.step, newton),
+        radius=jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS),
+        steps=steps,
+        status=status.astype(jnp.int32),
+    )
+
+
+def first_search(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algebra) -> Search:
+    dtype = start.eta.dtype
     start = start._replace(eta=jnp.clip(start.eta, goal.eta_low, goal.eta_high))
     zero = jnp.zeros((), dtype)
     flat = algebra.from_array(jnp.zeros((algebra.p, algebra.p), dtype))
     still = Tangent(start.offset * 0, flat, zero, zero)
     depth = 1 if rows.design is None and rows.missing is None else _LONG_MEMORY
-    first = Search(
+    return Search(
         best=start,
         objective=zero,
         peaks=None if rows.missing is None else jnp.zeros(rows.missing.shape[1], dtype),
@@ -144,7 +155,6 @@ def maximise(rows: Rows, start: Point, goal: Goal, status: Array, algebra: Algeb
         steps=jnp.int32(-1),
         status=status,
     )
-    return algebra.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
 
 
 def nudge(p: int) -> tuple[np.ndarray, np.ndarray]:

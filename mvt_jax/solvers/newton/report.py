@@ -8,8 +8,10 @@ from jax import Array
 
 from mvt_jax.distribution.cells import cell_normalisers, df_shortfall
 from mvt_jax.distribution.consistency import consistent_eta, df_inflation
+from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.radial import decay_rate, far_exponent, log_normaliser, radial_terms, to_eta
 from mvt_jax.numerics.algebra import Algebra
+from mvt_jax.solvers.column_order import in_callers_order
 from mvt_jax.solvers.degeneracy import most_inflation, rounding_of, with_exact_fits
 from mvt_jax.solvers.frame import Point, Rows, location_and_scatter
 from mvt_jax.solvers.newton.derivatives import least_power, log_peaks
@@ -90,7 +92,8 @@ def report(
 
     objective = jnp.expm1(power * (end.objective - totals.log_units)) / power
     sums = (data.total_weight * totals.loglik, data.total_weight * objective, data.total_weight)
-    return Solution(loc.T.ravel(), scatter, df, status.astype(jnp.int32), jnp.maximum(end.steps, 0), *sums).blanked()
+    estimates = in_callers_order(Params(loc.T.ravel(), scatter, df), data)
+    return Solution(*estimates, status.astype(jnp.int32), jnp.maximum(end.steps, 0), *sums).blanked()
 
 
 def _last_pass(

@@ -19,7 +19,7 @@ from mvt_jax.xla.sums import row_sums
 
 START_DF = 3.0
 _WIDE_START_DF = 30.0
-_REWEIGHTINGS = 3
+REWEIGHTINGS = 3
 # A scatter this much narrower than the standard deviations means wild rows or a collapse.
 _QUICK_PRECISION_TRACE = 1e6
 
@@ -45,12 +45,16 @@ def most_precision_trace(dtype: Any) -> float:
 
 
 def quick_start(data: Screened, algebra: Algebra) -> Start:
-    """From the means, or least squares, and the standard deviations."""
+    return _settled(standardised(data, algebra), algebra, data.loc is None)
+
+
+def standardised(data: Screened, algebra: Algebra) -> Start:
+    """By the means, or least squares, and the standard deviations. The quick start reweights it."""
     centred = centres.by_means(data, algebra)
     variance = row_sums(data.cell_weights * centred.deviations**2)
     variance = variance if data.missing is None else variance / row_sums(data.cell_weights)
     frame, rows = near_rows(data, centred, jnp.sqrt(variance))
-    return Start(frame, rows, _settled(rows, algebra, data.loc is None), _QUICK_PRECISION_TRACE)
+    return Start(frame, rows, origin(rows, START_DF, algebra), _QUICK_PRECISION_TRACE)
 
 
 def median_start(data: Screened, algebra: Algebra) -> Start:
@@ -63,7 +67,8 @@ def median_start(data: Screened, algebra: Algebra) -> Start:
     # Leaving out ties with the centre gives a scale of zero to a constant column alone.
     scale = weighted_median(distances, jnp.where(distances > 0, data.cell_weights, 0), bits=16)
     frame, rows = any_rows(data, centred, scale, algebra)
-    return Start(frame, rows, _settled(rows, algebra, data.loc is None), most_precision_trace(scale.dtype))
+    start = Start(frame, rows, origin(rows, START_DF, algebra), most_precision_trace(scale.dtype))
+    return _settled(start, algebra, data.loc is None)
 
 
 def given_start(data: Screened, init: Params, algebra: Algebra) -> Start:
@@ -86,8 +91,8 @@ def moment_point(rows: Rows, algebra: Algebra, free_loc: bool) -> Point:
     return reweighted(rows, origin(rows, _WIDE_START_DF, algebra), algebra, free_loc)
 
 
-def _settled(rows: Rows, algebra: Algebra, free_loc: bool) -> Point:
+def _settled(start: Start, algebra: Algebra, free_loc: bool) -> Start:
     def reweight(_: Array, point: Point) -> Point:
-        return reweighted(rows, point, algebra, free_loc, START_DF)
+        return reweighted(start.rows, point, algebra, free_loc, START_DF)
 
-    return lax.fori_loop(0, _REWEIGHTINGS, reweight, origin(rows, START_DF, algebra))
+    return start._replace(point=lax.fori_loop(0, REWEIGHTINGS, reweight, start.point))

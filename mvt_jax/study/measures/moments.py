@@ -1,7 +1,7 @@
 """The moments of one variable over replicates. They merge exactly, so no estimate has to stay in memory."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,18 +33,19 @@ class Moments(NamedTuple):
         sums = (each.sum(1).tolist() for each in (squares, squares * deviations, squares**2))
         return [cls(size, *row) for row in zip(means.tolist(), *sums, strict=True)]
 
+    @np.errstate(all="ignore")
     def merged(self, other: "Moments") -> "Moments":
-        """Those of both samples together. Each is moved to the common mean by the binomial theorem."""
-        if not (self.size and other.size):
-            return self if self.size else other
-        size, gap = self.size + other.size, other.mean - self.mean
-        mean = self.mean + gap * other.size / size if math.isfinite(gap) else self.mean + other.mean
-        sums = zip(
-            self._sums_shifted(-gap * other.size / size), other._sums_shifted(gap * self.size / size), strict=True
-        )
-        return Moments(size, mean, *map(sum, sums))
+        """Those of both samples together, where the fields may be arrays of many variables.
 
-    def _sums_shifted(self, by: float) -> tuple[float, float, float]:
+        Each sample is moved to the common mean by the binomial theorem.
+        """
+        size, gap = np.add(self.size, other.size), np.subtract(other.mean, self.mean)
+        mean = np.where(np.isfinite(gap), self.mean + gap * other.size / size, self.mean + other.mean)
+        sums = map(np.add, self._sums_shifted(-gap * other.size / size), other._sums_shifted(gap * self.size / size))
+        fields = zip((size, mean, *sums), self, other, strict=True)
+        return Moments._make(np.where(self.size, np.where(other.size, both, own), its)[()] for both, own, its in fields)
+
+    def _sums_shifted(self, by: Any) -> tuple[float, float, float]:
         size, _, squares, cubes, fourths = self
         return (
             squares + by * by * size,

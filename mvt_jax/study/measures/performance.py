@@ -5,6 +5,7 @@ Every measure is a function of the moments of some variable over the replicates.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -117,11 +118,14 @@ def with_higher_moments(moments: MomentTable, estimates: Any) -> MomentTable:
 
 
 def merged(blocks: Iterable[MomentTable]) -> MomentTable:
-    total: MomentTable = {}
+    keys: dict[tuple[str, str, str], None] = {}
+    total, none = np.empty((len(Moments._fields), 0)), Moments()
     for moments in blocks:
-        for key, each in moments.items():
-            total[key] = total[key].merged(each) if key in total else each
-    return total
+        keys |= dict.fromkeys(moments)
+        total = np.pad(total, ((0, 0), (0, len(keys) - total.shape[1])))
+        more = np.fromiter(chain.from_iterable(moments.get(key, none) for key in keys), float).reshape(total.T.shape)
+        total = np.array(Moments(*total).merged(Moments(*more.T)))
+    return {key: Moments(int(size), *rest) for key, (size, *rest) in zip(keys, total.T.tolist(), strict=True)}
 
 
 def measures(quantity: str, variable: str, moments: Moments, truth: float) -> Iterator[tuple[str, float, float]]:
