@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any, Protocol
 
-from mvt_jax.batching.machine.resources import usable_devices, worker_count
+from mvt_jax.batching.machine.resources import is_cpu, usable_devices, worker_count
 from mvt_jax.batching.progress import ProgressBar
 from mvt_jax.batching.threads import run_in_threads
 from mvt_jax.study.engine.blocks import Block, BlockResult, Job, measured, narrowed, run_block
@@ -67,7 +67,10 @@ def _run_locally(spec: Spec, jobs: Iterator[Job], count: int) -> Generator[Block
                 job.block.named_in(error)
                 raise
 
-        yield from run_in_threads(work, jobs, min(worker_count(devices), count))
+        workers = worker_count(devices)
+        # A spare thread keeps the cores at work while the others wait for the interpreter's lock.
+        spare = is_cpu(devices[0]) and len(devices) == 1 and workers > 1 and not spec.runs_python
+        yield from run_in_threads(work, jobs, min(workers + spare, count))
 
 
 def _job(spec: Spec, block: Block, store: Store) -> Job:
