@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from mvt_jax.batching import sizes
-from mvt_jax.batching.layouts import PLAIN_CPU_CHUNK, Attempt, solution_for
+from mvt_jax.batching.layouts import PLAIN_CPU_CHUNK, Attempt, shares_start, solution_for
 from mvt_jax.batching.machine import resources
 from mvt_jax.batching.machine.blas import blas_threads
 from mvt_jax.batching.machine.host_limits import core_count, require_memory
@@ -70,9 +70,13 @@ class _Batch:
         # A device holds the chunk that it runs and the next one.
         self._room = [threading.Semaphore(2) for _ in self.devices] if not self.on_cpu else []
 
-    def is_small(self) -> bool:
-        plan = self.plan
-        return bool(sizes.small_job_rows(self.lengths, self.columns, plan.fits // plan.variants, plan.fits))
+    def shares_start(self) -> bool:
+        """Whether the fits of one dataset do. Those of a lone dataset take a core each, unless it is small."""
+        variants, fits = self.plan.variants, self.plan.fits
+        if not self.one_by_one:
+            return shares_start(self.method, self.plan)
+        small = sizes.small_job_rows(self.lengths, self.columns, 1, fits) if variants == fits else None
+        return variants <= _MOST_VARIANTS and (variants < fits or small is not None)
 
     def blas_share(self) -> int | None:
         """Side by side on a CPU, each step calls BLAS, whose threads would spin on the other workers' cores."""
@@ -95,12 +99,12 @@ class _Batch:
         working = resources.working_bytes(rows, self.p, size, self.k)
         if self.on_cpu:
             most = min(PLAIN_CPU_CHUNK, 1 + 8 * CHUNK_BYTES // working)
-            fits = min(most, sizes.power_of_four(-(-datasets // len(self.devices))))
-            chunks = sizes.chunk_count(datasets, fits, 1)
+            slots = min(most, sizes.power_of_four(-(-datasets // len(self.devices))))
+            chunks = sizes.chunk_count(datasets, slots, 1)
         else:
             most = resources.accelerator_chunk(2 * working)
-            chunks, fits = sizes.accelerator_chunks(datasets, most, len(self.devices))
-        return Program(self.method, None, fits, fits, rows, self.padded, self.dtype), chunks
+            chunks, slots = sizes.accelerator_chunks(datasets, most, len(self.devices))
+        return Program(self.method, None, slots, slots * variants, rows, self.padded, self.dtype), chunks
 
     def jobs(self, attempt: Attempt, chosen: np.ndarray | None) -> Iterator[_Job]:
         """Chunks of the chosen fits, or of all. Accelerators take them in turn."""
@@ -133,18 +137,18 @@ class _Batch:
 
     def _solve_within_memory(self, worker: int, job: _Job, results: Solution) -> None:
         """Side by side, with the chunk halved for as long as the device runs out of memory."""
-        rows, done = job.program.rows, 0
+        rows, slots, done = job.program.rows, job.program.datasets, 0
 
         def solve_next(size: int) -> None:
-            program = job.program._replace(datasets=size, fits=size)
-            self._solve(worker, job._replace(program=program, fits=job.fits[done:][:size]), results)
+            program = job.program._replace(datasets=size, fits=size * job.variants)
+            self._solve(worker, job._replace(program=program, fits=job.fits[done:][: program.fits]), results)
 
         while done < len(job.fits):
-            tried = min(job.program.fits, self._fitting_sizes.get(rows, job.program.fits))
+            tried = min(slots, self._fitting_sizes.get(rows, slots))
             _, size = with_halving(solve_next, tried, self._too_large(rows))
             if size < tried:
                 self._fitting_sizes[rows] = min(size, self._fitting_sizes.get(rows, size))
-            done += size
+            done += size * job.variants
 
     def _too_large(self, rows: int) -> str:
         dataset = f"a dataset of {rows:,} rows and {self.columns:,} columns"
@@ -185,10 +189,8 @@ def solve_on_host(
     data_shape = batch_shape(dataset, dataset_ranks(dataset))
     shape = np.broadcast_shapes(data_shape, batch_shape(settings, SETTINGS_RANKS))
     plan = Plan.sharing(shape, data_shape)
-    one_by_one = resources.is_cpu(devices[0]) and method.runs_one_by_one("cpu")
     batch = _Batch(method, dataset, settings, plan, devices)
-    # The fits of a lone dataset share its start if it is small, and otherwise take a core each.
-    if not one_by_one or plan.variants > _MOST_VARIANTS or (plan.variants == plan.fits and not batch.is_small()):
+    if not batch.shares_start():
         batch.plan = plan = Plan.plain(shape)
     results = solution_for(np.empty, (plan.fits,), dataset, batch.dtype)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mvt_jax.batching.layouts import Attempt, one_by_one, side_by_side, solution_for, with_row_count
 from mvt_jax.batching.machine.resources import is_cpu
@@ -48,7 +48,11 @@ class Program(NamedTuple):
     def run(self, dataset: Dataset, lengths: Array, settings: Settings, counts: Counts) -> Solution:
         if self.attempt is None:
             dataset = with_row_count(dataset, lengths) if self.padded else dataset
-            return side_by_side(self.method, dataset, settings, Plan.plain((self.fits,)), self.fits)
+            shape = self.datasets, self.fits // self.datasets
+            dataset = jax.tree.map(lambda leaf: leaf[:, None], dataset)
+            settings = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), settings)
+            results = side_by_side(self.method, dataset, settings, shape, self.fits)
+            return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), results)
 
         def arguments(number: Array, fit: Array) -> tuple[Dataset, Settings]:
             return with_row_count(_slot_of(dataset, number, counts).transposed(), lengths[number]), _at(settings, fit)

@@ -33,7 +33,7 @@ def solve_for(platform: str, method: Method, dataset: Dataset, settings: Setting
     if not method.runs_one_by_one(platform):
 
         def of_share(arguments: tuple[Dataset, Settings], plan: Plan, most: int) -> Solution:
-            return plan.unflatten(layouts.side_by_side(method, *arguments, plan, most))
+            return layouts.side_by_side(method, *arguments, plan.shape, most)
 
         working = resources.working_bytes(n, p, dataset.x.dtype.itemsize, k)
         most = layouts.PLAIN_CPU_CHUNK * devices if platform == "cpu" else resources.accelerator_chunk(working)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from mvt_jax.numerics.algebra import (
     Algebra,
+    FusedLibraryAlgebra,
     LibraryAlgebra,
     LoopAlgebra,
     MixedAlgebra,
@@ -15,10 +16,12 @@ from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.reference.driver import Plain
 from mvt_jax.solvers.reference.em import em
 from mvt_jax.solvers.reference.lbfgs import lbfgs
+from mvt_jax.xla import target
 
 PLAIN_METHODS = {"em": em, "lbfgs": lbfgs}
 _MOST_CPU_SCALAR_P = 3
 _MOST_SCALAR_P = 4
+_MOST_FUSED_COLUMNS = 14
 _MOST_LOOP_P = 16
 MOST_TILED_P = 128
 
@@ -38,11 +41,19 @@ class Method(NamedTuple):
         if one_by_one:
             algebra = _cpu_algebra(p, k or 0, unrolls, self.small_job)
         else:
-            algebra = ScalarAlgebra(p) if unrolls and p <= _MOST_SCALAR_P else LibraryAlgebra(p)
+            algebra = _accelerator_algebra(p, k or 0, unrolls)
         return Accelerated(algebra, self.nan_policy, self.robust)
 
     def plain(self, p: int, k: int | None = None) -> Plain:
         return Plain(PLAIN_METHODS[self.name], Accelerated(LibraryAlgebra(p), self.nan_policy, self.robust))
+
+
+def _accelerator_algebra(p: int, k: int, unrolls: bool) -> Algebra:
+    if unrolls and p <= _MOST_SCALAR_P:
+        return ScalarAlgebra(p)
+    # Without the combiners, each sum of a pass would be a kernel of its own.
+    fuses = target.current().combiners and p + k <= _MOST_FUSED_COLUMNS
+    return FusedLibraryAlgebra(p) if fuses else LibraryAlgebra(p)
 
 
 def _cpu_algebra(p: int, k: int, unrolls: bool, small_job: bool) -> Algebra:

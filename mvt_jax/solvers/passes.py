@@ -39,7 +39,7 @@ def by_cell_count(table: Array, cells: Array, algebra: Algebra) -> Array:
 def _whitened(rows: Rows, point: Point, algebra: ArrayAlgebra) -> Array:
     if rows.design is None:
         return algebra.whitened(point.whitener, point.offset, rows.columns)
-    return algebra.transformed(point.whitener, rows.columns) - algebra.transformed(point.offset, rows.design)
+    return algebra.residuals(point.whitener, point.offset, rows.columns, rows.design)
 
 
 def filled(
@@ -60,10 +60,15 @@ def moments(
         first, second, others = algebra.moments(point.whitener, point.offset, rows.columns, terms, *per_row)
         return Moments(first, second, None, others)
     assert isinstance(algebra, ArrayAlgebra)
-    p, z = algebra.p, _whitened(rows, point, algebra) if whole is None else whole.z
-    first, second, others = algebra.sums_of(
-        z, z if rows.design is None else jnp.concatenate([z, rows.design]), terms, *per_row
-    )
+    p, design = algebra.p, rows.design
+    if whole is not None:
+        multiplied = whole.z if design is None else jnp.concatenate([whole.z, design])
+        first, second, others = algebra.sums_of(whole.z, multiplied, terms, *per_row)
+    else:
+        assert design is not None
+        first, second, others = algebra.moments_with_design(
+            point.whitener, point.offset, rows.columns, design, terms, *per_row
+        )
     if rows.design is None or second is None:
         return Moments(first, second, None, others)
     return Moments(second[:p, p:], second[:p, :p], second[p:, p:], others)

@@ -2,6 +2,7 @@
 
 from mvt_jax.numerics.algebra.arrays import (
     ArrayAlgebra,
+    FusedLibraryAlgebra,
     LibraryAlgebra,
     LoopAlgebra,
     MixedAlgebra,
@@ -14,6 +15,7 @@ from mvt_jax.numerics.algebra.scalars import ScalarAlgebra
 __all__ = [
     "Algebra",
     "ArrayAlgebra",
+    "FusedLibraryAlgebra",
     "LibraryAlgebra",
     "LoopAlgebra",
     "MixedAlgebra",

@@ -3,14 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvt_jax.numerics import backend
+from mvt_jax.numerics import backend, grid
 from mvt_jax.numerics.algebra import tiles
 from mvt_jax.numerics.algebra.base import Algebra, RowTerms, floored
 from mvt_jax.numerics.algebra.scalars import ScalarAlgebra, weighted_sums
@@ -87,6 +87,17 @@ class ArrayAlgebra(Algebra):
         z = self.whitened(lower, offset, data)
         return self.sums_of(z, z, terms, *rows)
 
+    def residuals(self, lower: Array, offset: Array, data: Array, design: Array) -> Array:
+        """Whitened, where `offset` holds a regression's coefficients."""
+        return self.transformed(lower, data) - self.transformed(offset, design)
+
+    def moments_with_design(
+        self, lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
+    ) -> tuple[Any, Any, Any]:
+        """As `moments`, of the whitened residuals followed by the design."""
+        z = self.residuals(lower, offset, data, design)
+        return self.sums_of(z, jnp.concatenate([z, design]), terms, *rows)
+
     def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> tuple[Any, Any, Any]:
         """As `moments`, for rows that are whitened already. The products are of `multiplied`, which starts with z."""
         weights, others = terms(z, self.across_columns(jnp.add, z * z), *rows)
@@ -152,22 +163,55 @@ class TiledAlgebra(LoopAlgebra):
                 data,
                 *rows,
             )
-        scalars, triangle = ScalarAlgebra(self.p), Grid.matrix(self.p, lambda i, j: lower[i, j] if j <= i else None)
-        return self._as_arrays(*scalars.moments(triangle, scalars.from_array(offset), data, terms, *rows))
+        return _moments_in_one_block(lower, offset, data, terms, *rows)
+
+    def moments_with_design(
+        self, lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
+    ) -> tuple[Any, Any, Any]:
+        if self.p + len(design) > _MOST_FUSED_PRODUCTS:
+            return super().moments_with_design(lower, offset, data, design, terms, *rows)
+        return _with_design_in_one_block(lower, offset, data, design, terms, *rows)
 
     def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> tuple[Any, Any, Any]:
         if len(multiplied) > _MOST_FUSED_PRODUCTS:
             return super().sums_of(z, multiplied, terms, *rows)
+        return _sums_in_one_block(self.p, multiplied, terms, *rows)
 
-        def of_one_row(v: Grid, *row: Any) -> tuple[Grid, Array | None, Any]:
-            own = Grid.vector(v.entries[: self.p])
-            return v, *terms(own, ScalarAlgebra(self.p).inner(own, own), *row)
 
-        return self._as_arrays(*weighted_sums(of_one_row, multiplied, *rows))
+def _triangle(lower: Array) -> Grid:
+    return Grid.matrix(len(lower), lambda i, j: lower[i, j] if j <= i else None)
 
-    def _as_arrays(self, first: Grid | None, second: Grid | None, others: Any) -> tuple[Any, Any, Any]:
-        to_array = ScalarAlgebra(self.p).to_array
-        return first and to_array(first), second and to_array(second), others
+
+def _as_arrays(first: Grid | None, second: Grid | None, others: Any) -> tuple[Any, Any, Any]:
+    to_array = ScalarAlgebra(0).to_array
+    return first and to_array(first), second and to_array(second), others
+
+
+def _moments_in_one_block(lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any) -> Any:
+    scalars = ScalarAlgebra(len(lower))
+    return _as_arrays(*scalars.moments(_triangle(lower), scalars.from_array(offset), data, terms, *rows))
+
+
+def _sums_in_one_block(p: int, multiplied: Array, terms: RowTerms, *rows: Any) -> Any:
+    def of_one_row(v: Grid, *row: Any) -> tuple[Grid, Array | None, Any]:
+        z = Grid.vector(v.entries[:p])
+        return v, *terms(z, grid.dot(z.entries, z.entries), *row)
+
+    return _as_arrays(*weighted_sums(of_one_row, multiplied, *rows))
+
+
+def _with_design_in_one_block(
+    lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
+) -> Any:
+    scalars, triangle = ScalarAlgebra(len(lower)), _triangle(lower)
+    coefficients = scalars.from_array(offset)
+
+    def of_one_row(both: Grid, *row: Any) -> tuple[Grid, Array | None, Any]:
+        x, u = Grid.vector(both.entries[: scalars.p]), Grid.vector(both.entries[scalars.p :])
+        z = scalars.product(triangle, x) - scalars.product(coefficients, u)
+        return Grid.vector(z.entries + u.entries), *terms(z, scalars.inner(z, z), *row)
+
+    return _as_arrays(*weighted_sums(of_one_row, [*data, *design], *rows))
 
 
 @dataclass(frozen=True)
@@ -227,3 +271,25 @@ class LibraryAlgebra(_WithLibraries):
 
     def invert_lower(self, lower: Array) -> Array:
         return backend.solve_lower(lower, _identity_like(lower))
+
+
+@dataclass(frozen=True)
+class FusedLibraryAlgebra(LibraryAlgebra):
+    """For a GPU and few columns. A pass is one kernel, which reads the data once and writes nothing of their size."""
+
+    def transformed(self, matrix: Array, data: Array) -> Array:
+        return reduce(jnp.add, (matrix[:, j, None] * data[j] for j in range(len(data))))
+
+    def across_columns(self, combine: Callable[[Array, Array], Array], data: Array) -> Array:
+        return reduce(combine, data)
+
+    def moments(self, lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any) -> Any:
+        return _moments_in_one_block(lower, offset, data, terms, *rows)
+
+    def moments_with_design(
+        self, lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
+    ) -> Any:
+        return _with_design_in_one_block(lower, offset, data, design, terms, *rows)
+
+    def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> Any:
+        return _sums_in_one_block(self.p, multiplied, terms, *rows)

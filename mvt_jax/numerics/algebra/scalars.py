@@ -101,7 +101,7 @@ class ScalarAlgebra(Algebra):
 
 
 def weighted_sums(
-    of_one_row: Callable[..., tuple[Grid, Array | None, Any]], data: Array, *rows: Any
+    of_one_row: Callable[..., tuple[Grid, Array | None, Any]], data: Array | list[Array], *rows: Any
 ) -> tuple[Small, Small, Any]:
     """`of_one_row` gives a vector v, a weight and a pytree. The weighted sums of v and v v', and the pytree's sums."""
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -65,7 +66,8 @@ def maximise(rows: Rows, first: Search, goal: Goal, algebra: Algebra, free_loc: 
         summed = derivative_sums(rows, state.trial, goal.power, state.peaks, algebra)
         return advanced(state, summed, goal, algebra, free_loc)
 
-    return algebra.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
+    with jax.named_scope("newton"):  # by which a profile finds it
+        return algebra.while_loop(lambda state: any_in_batch(state.status == RUNNING), advance, first)
 
 
 def advanced(state: Search, summed: DerivativeSums, goal: Goal, algebra: Algebra, free_loc: bool) -> Search:
