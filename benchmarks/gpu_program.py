@@ -1,12 +1,12 @@
 """Compile for an NVIDIA H100 on a machine with no GPU, and describe the program that XLA made.
 
-Needs the `cuda` extra. Nothing is run, so this gives kernels, library calls and memory, never a speed.
-Usage: python -m benchmarks.gpu_program [P ...] [float32]
+Needs the `cuda` extra. Nothing is run, so this counts kernels and bytes, and never gives a speed.
+Bytes and scratch are in multiples of the data's size.
 """
 
+import argparse
 import os
-import re
-import sys
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import mvt_jax as mvt
+from benchmarks import hlo
 from benchmarks.common import print_table
 from mvt_jax.study.engine.blocks import block_estimates
 from mvt_jax.study.preflight import checked_spec
@@ -51,7 +52,7 @@ TARGET = (
     "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 13 } "
     f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in H100.items())} }}"
 )
-LAUNCH = re.compile(r" (fusion|custom-call|copy|sort)\(")
+STEPS = 10
 
 
 def size_of(p: int) -> tuple[int, int]:
@@ -63,27 +64,6 @@ def compiled_for_h100(function: Callable[..., Any], argument: Any) -> Any:
     device = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices[0]
     placed = jax.tree.map(lambda leaf: leaf.update(sharding=single_device_sharding(device)), argument)
     return jax.jit(function).lower(placed).compile()
-
-
-def step_kernels(text: str, datasets: int, n: int) -> tuple[int, int]:
-    """Kernels in a step of the main Newton loop, and those of them that touch an array of the data's size."""
-    bodies = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
-    data_sized = re.compile(rf"\[{datasets},(\d+,)?{n}[,\]]")
-    loops = [bodies[name] for name in re.findall(r" while\(.*body=(%[\w.-]+)", text)]
-    counts = [(0, 0)]
-    for body in loops:
-        if " while(" not in body and data_sized.search(body):
-            types = dict(re.findall(r"(%\S+) = (\(.*?\) |\S+)", body))
-            launches = [
-                line.split(", kind=")[0].split(", metadata=")[0] for line in body.splitlines() if LAUNCH.search(line)
-            ]
-            wide = [
-                line
-                for line in launches
-                if any(data_sized.search(types.get(name, "")) for name in re.findall(r"%[\w.-]+", line))
-            ]
-            counts.append((len(launches), len(wide)))
-    return max(counts)
 
 
 def programs(p: int, dtype: Any) -> Iterator[tuple[str, Callable[..., Any], Any]]:
@@ -107,30 +87,44 @@ def programs(p: int, dtype: Any) -> Iterator[tuple[str, Callable[..., Any], Any]
     yield "`diagnostics`", lambda both: mvt.diagnostics(*both), fitted
 
 
-def described(compiled: Any, p: int, dtype: Any) -> list[Any]:
-    text, (datasets, n) = compiled.as_text(), size_of(p)
-    calls = {call.strip("_").split("$")[0].split("_")[0] for call in re.findall(r'custom_call_target="([^"]+)', text)}
-    scratch = compiled.memory_analysis().temp_size_in_bytes / (datasets * n * p * np.dtype(dtype).itemsize)
-    in_step, wide = step_kernels(text, datasets, n)
+def described(function: Callable[..., Any], argument: Any, p: int, dtype: Any) -> list[Any]:
+    start = time.perf_counter()
+    compiled = compiled_for_h100(function, argument)
+    seconds, (datasets, n) = time.perf_counter() - start, size_of(p)
+    program, data = hlo.Program(compiled.as_text(), STEPS), datasets * n * p * np.dtype(dtype).itemsize
+
+    def is_of_data_size(kernel: hlo.Launch) -> bool:
+        """Whether it touches an array with an axis for the datasets and one for their rows, or a block of those."""
+        axes = [list(map(int, shape.split(","))) for shape in kernel.shapes if shape]
+        return any(datasets in each and max(set(each) - {datasets}, default=0) > 2 * p + 32 for each in axes)
+
     return [
-        len(re.findall(r" fusion\(", text)),
-        in_step or "",
-        wide or "",
-        ", ".join(sorted(calls & {"cublas", "cusolver"})),
-        f"{scratch:.2f}",
+        sum(kernel.times for kernel in program.step) or "",
+        sum(kernel.times for kernel in filter(is_of_data_size, program.step)) or "",
+        f"{hlo.total_bytes(program.step) / data:.1f}" if program.step else "",
+        f"{hlo.total_bytes(program.whole) / data:,.0f}",
+        f"{compiled.memory_analysis().temp_size_in_bytes / data:.1f}",
+        f"{seconds:.0f}",
     ]
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("p", type=int, nargs="*", default=[2])
+    parser.add_argument("--dtype", choices=["float64", "float32"], nargs="+", default=["float64"])
+    parser.add_argument("--only", nargs="+", help="the names of some programs, such as fit or auto")
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     probes.gpu_tricks = lambda _: Target("gpu", combiners=True)  # as on a device that passes their check
-    dtype = np.float32 if "float32" in sys.argv else np.float64
     rows = [
-        [name, p, *described(compiled_for_h100(function, argument), p, dtype)]
-        for p in [int(word) for word in sys.argv[1:] if word != "float32"] or [2]
-        for name, function, argument in programs(p, dtype)
+        [name, p, dtype, *described(function, argument, p, dtype)]
+        for p in arguments.p
+        for dtype in arguments.dtype
+        for name, function, argument in programs(p, getattr(np, dtype))
+        if not arguments.only or name.strip('`"') in arguments.only
     ]
-    print_table(["Program", "p", "Kernels", "In a step", "Of data size", "Library calls", "Scratch / data"], rows)
+    heads = ["Kernels in a step", "Of data size", "Bytes in a step", "Bytes in all", "Scratch", "Compiling, s"]
+    print_table(["Program", "p", "Precision", *heads], rows)
 
 
 if __name__ == "__main__":

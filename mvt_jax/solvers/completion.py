@@ -9,21 +9,26 @@ share that one factor, and those holes need no projection.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mvt_jax.numerics.algebra import ArrayAlgebra, LibraryAlgebra
+from mvt_jax.numerics.algebra import ArrayAlgebra, FusedLibraryAlgebra, LibraryAlgebra
 from mvt_jax.numerics.algebra.arrays import diagonal
 from mvt_jax.numerics.elementary import log
 from mvt_jax.solvers.column_order import LEAST_ORDERED_P
-from mvt_jax.xla.fusing import any_in_batch
+from mvt_jax.xla.fusing import any_in_batch, mapped_sums
 from mvt_jax.xla.sums import LANES, row_counts, row_sums
 
 _CACHED_ROWS = 272
+_MOST_TABLED_P = 3
+
+RowWeight = Callable[..., Array]
 
 
 class Completed(NamedTuple):
@@ -44,31 +49,71 @@ def _ranks(z: Array) -> Array:
     return jnp.arange(1, len(z) + 1, dtype=z.dtype)[:, None]
 
 
+def _without(vectors: Array, direction: Array, algebra: ArrayAlgebra) -> Array:
+    return vectors - direction * algebra.across_columns(jnp.add, direction * vectors)[None, :]
+
+
+def _normalised(vectors: Array, algebra: ArrayAlgebra) -> tuple[Array, Array]:
+    """And the log of each squared length, which is 0 for a vector of zeros."""
+    squared = algebra.across_columns(jnp.add, vectors * vectors)
+    squared = jnp.where(squared > 0, squared, 1)
+    return vectors * lax.rsqrt(squared)[None], log(squared)
+
+
+def _by_pattern(
+    z: Array, missing: Array, whitener: Array, algebra: ArrayAlgebra, weight: RowWeight | None, per_row: Any
+) -> Completed:
+    """Project once for each of the 2^p patterns. A row only looks its own up, so a GPU stores nothing in between."""
+    p, without = algebra.p, partial(_without, algebra=algebra)
+    patterns = np.array(list(product([False, True], repeat=p))).T
+    directions: list[Array] = []
+    log_squares = []
+    for absent, column in zip(patterns, whitener.T, strict=True):
+        rest = reduce(without, directions, jnp.where(absent, column[:, None], 0))
+        direction, log_squared = _normalised(rest, algebra)
+        directions.append(direction)
+        log_squares.append(log_squared)
+    freed = sum(direction[:, None] * direction[None] for direction in directions)  # (p, p, patterns)
+
+    def looked_up(table: Any) -> Array:
+        entries = [table[..., number, None] for number in range(2**p)]
+        for absent in missing[::-1]:
+            entries = [jnp.where(absent, *pair) for pair in zip(entries[1::2], entries[::2], strict=True)]
+        return entries[0]
+
+    z = z - sum(looked_up(freed[:, j]) * z[j] for j in range(p))
+    hidden = jnp.zeros_like(whitener)
+    if weight is not None:
+
+        def shares(z: list[Array], absent: list[Array], *row: Any) -> list[Array]:
+            own = weight(sum(each * each for each in z), *row)
+            return [own * reduce(jnp.logical_and, map(jnp.equal, absent, pattern)) for pattern in patterns.T]
+
+        hidden = row_sums(freed * jnp.stack(mapped_sums(shares, list(z), list(missing), *per_row)))
+    return Completed(z, looked_up(sum(log_squares)), hidden)
+
+
 def _projected(
     z: Array, missing: Array, last_seen: Array | None, whitener: Array, directions: Array, algebra: ArrayAlgebra
 ) -> _Projection:
     """Any holes past the rank `last_seen` are dealt with already. `directions` is room to work in."""
-    p, dtype, ranks = algebra.p, z.dtype, _ranks(z)
+    p, dtype, ranks, without = algebra.p, z.dtype, _ranks(z), partial(_without, algebra=algebra)
 
     def next_rank(last: Any) -> Array:
         return algebra.across_columns(jnp.maximum, jnp.where(missing & (ranks < last), ranks, 0))
-
-    def without(vectors: Array, direction: Array) -> Array:
-        return vectors - direction * algebra.across_columns(jnp.add, direction * vectors)[None, :]
 
     def project(state: _Projection) -> _Projection:
         column = algebra.whitened(whitener, jnp.zeros(p, dtype), (ranks == state.rank[None, :]).astype(dtype))
         column = column if last_seen is None else jnp.where(ranks <= last_seen, column, 0)
         rest = lax.fori_loop(jnp.int32(0), state.holes, lambda k, rest: without(rest, state.directions[k]), column)
-        squared = algebra.across_columns(jnp.add, rest * rest)
-        squared = jnp.where(squared > 0, squared, 1)
-        directions = lax.dynamic_update_index_in_dim(state.directions, rest * lax.rsqrt(squared)[None], state.holes, 0)
+        direction, log_squared = _normalised(rest, algebra)
+        directions = lax.dynamic_update_index_in_dim(state.directions, direction, state.holes, 0)
         return _Projection(
             holes=state.holes + 1,
             rank=next_rank(state.rank[None, :]),
             directions=directions,
             z=without(state.z, directions[state.holes]),
-            log_narrowing=state.log_narrowing + log(squared),
+            log_narrowing=state.log_narrowing + log_squared,
         )
 
     def unfinished(state: _Projection) -> Array:
@@ -81,9 +126,11 @@ def _projected(
 
 
 def completed(
-    z: Array, missing: Array, whitener: Array, algebra: ArrayAlgebra, weight: Callable[..., Array] | None, *per_row: Any
+    z: Array, missing: Array, whitener: Array, algebra: ArrayAlgebra, weight: RowWeight | None, *per_row: Any
 ) -> Completed:
     """`z` was whitened with any finite values in the missing cells. `weight(s, *per_row)` is a row's in `hidden`."""
+    if isinstance(algebra, FusedLibraryAlgebra) and algebra.p <= _MOST_TABLED_P:
+        return _by_pattern(z, missing, whitener, algebra, weight, per_row)
     if algebra.p < LEAST_ORDERED_P:
         return _by_projection(z, missing, None, whitener, algebra, weight, per_row)
     last_seen = algebra.across_columns(jnp.maximum, jnp.where(missing, 0, _ranks(z)))
@@ -109,7 +156,7 @@ def _by_projection(
     last_seen: Array | None,
     whitener: Array,
     algebra: ArrayAlgebra,
-    weight: Callable[..., Array] | None,
+    weight: RowWeight | None,
     per_row: tuple[Any, ...],
 ) -> Completed:
     p, n = z.shape

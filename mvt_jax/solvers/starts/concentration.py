@@ -42,9 +42,10 @@ def best_half(rows: Rows, algebra: Algebra, free_loc: bool) -> Half:
     as_complete = completing_factor(rows, algebra)
     faint = 0.0 if rows.design is None else centres.FAINT
     # A fixed location stays the centre of every ranking.
-    views = jnp.stack([rows.columns] if p == 1 else [rows.columns, rotated(rows.columns, weights, algebra, free_loc)])
-    rankings = squared_norms(views.swapaxes(0, 1), algebra) * as_complete
-    median_norms = upper_quantile(rankings, weights)
+    rotations = [] if p == 1 else [rotated(rows.columns, weights, algebra, free_loc)]
+    views = [rows.columns, *(each.turned for each in rotations)]
+    rankings = jnp.stack([squared_norms(view, algebra) * as_complete for view in views])
+    median_norms = lax.map(lambda ranking: upper_quantile(ranking, weights), rankings)
     first = origin(rows, DF, algebra)
 
     def concentrate(_: Array, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
@@ -57,7 +58,8 @@ def best_half(rows: Rows, algebra: Algebra, free_loc: bool) -> Half:
         point, distances, median = lax.fori_loop(0, _CONCENTRATIONS, concentrate, (first, *ranking))
         # A tight cluster has the smaller volume, but pulls the centre further out than the median row.
         half = jnp.where(distances <= median, weights, 0)
-        centres = row_sums(views * half) / row_sums(half)
+        centre = row_sums(rows.columns * half) / row_sums(half)
+        centres = jnp.stack([centre, *(each.of_point(centre) for each in rotations)])
         central = row_counts(~(row_sums(centres * centres) <= median_norms), dtype) == 0
 
         def judged() -> Half:

@@ -18,7 +18,17 @@ def squared_norms(columns: Array, algebra: Algebra) -> Array:
     return algebra.across_columns(jnp.add, columns * columns)
 
 
-def rotated(columns: Array, weights: Array, algebra: Algebra, recentre: bool = True) -> Array:
+class Rotation(NamedTuple):
+    turned: Array  # the columns in the new coordinates
+    axes: Array  # as rows
+    centre: Array
+    factor: Array
+
+    def of_point(self, point: Array) -> Array:
+        return (row_sums(self.axes * point[None, :]) - self.centre) * self.factor
+
+
+def rotated(columns: Array, weights: Array, algebra: Algebra, recentre: bool = True) -> Rotation:
     """Standardised columns, standardised again along the axes of their spatial signs.
 
     A far row counts by its direction alone in those axes, so a cluster off a short axis stands out. A
@@ -26,12 +36,13 @@ def rotated(columns: Array, weights: Array, algebra: Algebra, recentre: bool = T
     """
     per_direction = weights / jnp.maximum(squared_norms(columns, algebra), len(columns))
     signs = lax.map(lambda column: row_sums(columns * (column * per_direction)), columns)
-    turned = algebra.transformed(algebra.eigenvectors(signs), columns)
-    if recentre:
-        turned -= middle(turned, weights)[:, None]
+    turned = algebra.transformed(axes := algebra.eigenvectors(signs), columns)
+    centre = middle(turned, weights) if recentre else jnp.zeros_like(axes[0])
+    turned -= centre[:, None]
     spread = upper_quantile(turned * turned, weights)
     flat = spread <= float(jnp.finfo(spread.dtype).eps) ** 1.5  # nothing but rounding lies along such an axis
-    return turned * jnp.where(flat, 0, lax.rsqrt(spread))[:, None]
+    factor = jnp.where(flat, 0, lax.rsqrt(spread))
+    return Rotation(turned * factor[:, None], axes, centre, factor)
 
 
 class DesignSubsets(NamedTuple):
@@ -51,7 +62,7 @@ def design_subsets(design: Array, weights: Array, algebra: Algebra) -> DesignSub
     standard = jnp.clip(standard, -1e15, 1e15)
     # A dummy's rarer level would look far out after a rotation, so a mostly tied column counts as it is.
     continuous = share_untied > 0.7
-    distances = squared_norms(rotated(jnp.where(continuous[:, None], standard, 0), weights, algebra), algebra)
+    distances = squared_norms(rotated(jnp.where(continuous[:, None], standard, 0), weights, algebra).turned, algebra)
     distances += squared_norms(jnp.where(continuous[:, None], 0, standard), algebra)
 
     count = jnp.maximum(row_counts(continuous, design.dtype), 1)
