@@ -94,14 +94,12 @@ def described(function: Callable[..., Any], argument: Any, p: int, dtype: Any) -
     program, data = hlo.Program(compiled.as_text(), STEPS), datasets * n * p * np.dtype(dtype).itemsize
 
     def is_of_data_size(kernel: hlo.Launch) -> bool:
-        """Whether it touches an array with an axis for the datasets and one for their rows, or a block of those."""
-        axes = [list(map(int, shape.split(","))) for shape in kernel.shapes if shape]
-        return any(datasets in each and max(set(each) - {datasets}, default=0) > 2 * p + 32 for each in axes)
+        """Whether it touches an array with two long axes: for a chunk of the datasets, and for a block of rows."""
+        return any(sum(int(axis) > p + 16 for axis in shape.split(",") if axis) > 1 for shape in kernel.shapes)
 
     return [
         sum(kernel.times for kernel in program.step) or "",
         sum(kernel.times for kernel in filter(is_of_data_size, program.step)) or "",
-        f"{hlo.total_bytes(program.step) / data:.1f}" if program.step else "",
         f"{hlo.total_bytes(program.whole) / data:,.0f}",
         f"{compiled.memory_analysis().temp_size_in_bytes / data:.1f}",
         f"{seconds:.0f}",
@@ -123,7 +121,7 @@ def main() -> None:
         for name, function, argument in programs(p, getattr(np, dtype))
         if not arguments.only or name.strip('`"') in arguments.only
     ]
-    heads = ["Kernels in a step", "Of data size", "Bytes in a step", "Bytes in all", "Scratch", "Compiling, s"]
+    heads = ["Kernels in a step", "Of data size", "Bytes moved", "Scratch", "Compiling, s"]
     print_table(["Program", "p", "Precision", *heads], rows)
 
 

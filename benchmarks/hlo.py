@@ -31,19 +31,12 @@ class Instruction(NamedTuple):
         return found[1] if found else ""
 
 
-def _sizes(type: str) -> list[tuple[int, int]]:
-    """Of each array: how many numbers, and the bytes of one."""
-    return [
-        (
-            math.prod(map(int, filter(None, shape.split(",")))),
-            1 if kind == "pred" else int(re.sub(r"\D", "", kind)) // 8,
-        )
-        for kind, shape in _ARRAY.findall(type)
-    ]
-
-
 def _bytes(type: str) -> int:
-    return sum(count * width for count, width in _sizes(type))
+    bits = (
+        math.prod(map(int, filter(None, shape.split(",")))) * int(re.sub(r"\D", "", kind) or 8)
+        for kind, shape in _ARRAY.findall(type)
+    )
+    return sum(bits) // 8
 
 
 class Launch(NamedTuple):

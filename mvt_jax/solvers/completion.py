@@ -73,7 +73,7 @@ def _by_pattern(
         direction, log_squared = _normalised(rest, algebra)
         directions.append(direction)
         log_squares.append(log_squared)
-    freed = sum(direction[:, None] * direction[None] for direction in directions)  # (p, p, patterns)
+    freed = reduce(jnp.add, (direction[:, None] * direction[None] for direction in directions))  # (p, p, patterns)
 
     def looked_up(table: Any) -> Array:
         entries = [table[..., number, None] for number in range(2**p)]

@@ -6,6 +6,7 @@ anew. The ideas are from Hubert, Rousseeuw and Verdonck's DetMCD (2012) and from
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,7 +18,7 @@ from mvt_jax.solvers.degeneracy import most_inflation
 from mvt_jax.solvers.frame import Point, Rows, origin, precision_trace
 from mvt_jax.solvers.passes import cell_counts, reweighted, squared_distances
 from mvt_jax.solvers.starts import centres
-from mvt_jax.solvers.starts.outlyingness import gated, rotated, squared_norms
+from mvt_jax.solvers.starts.outlyingness import View, gated, rotated_view
 from mvt_jax.xla.sums import row_counts, row_sums
 
 DF = 5.0
@@ -31,6 +32,13 @@ class Half(NamedTuple):
     central: Array
 
 
+class _Candidate(NamedTuple):
+    point: Point
+    median: Array  # of the squared distances from it
+    centre: Array  # of the nearer half
+    median_norm: Array  # of the ranking that it began with
+
+
 def completing_factor(rows: Rows, algebra: Algebra) -> Array | float:
     """Makes the squared distance of a row with holes comparable with that of a complete row."""
     cells = cell_counts(rows, algebra)
@@ -41,11 +49,9 @@ def best_half(rows: Rows, algebra: Algebra, free_loc: bool) -> Half:
     p, dtype, weights = algebra.p, rows.columns.dtype, rows.weights
     as_complete = completing_factor(rows, algebra)
     faint = 0.0 if rows.design is None else centres.FAINT
+    unchanged = View(jnp.eye(p, dtype=dtype), jnp.zeros(p, dtype), jnp.ones(p, dtype))
     # A fixed location stays the centre of every ranking.
-    rotations = [] if p == 1 else [rotated(rows.columns, weights, algebra, free_loc)]
-    views = [rows.columns, *(each.turned for each in rotations)]
-    rankings = jnp.stack([squared_norms(view, algebra) * as_complete for view in views])
-    median_norms = lax.map(lambda ranking: upper_quantile(ranking, weights), rankings)
+    views = [unchanged] if p == 1 else [unchanged, rotated_view(rows.columns, weights, algebra, free_loc)]
     first = origin(rows, DF, algebra)
 
     def concentrate(_: Array, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
@@ -54,13 +60,20 @@ def best_half(rows: Rows, algebra: Algebra, free_loc: bool) -> Half:
         distances = squared_distances(rows, point, algebra) * as_complete
         return point, distances, upper_quantile(distances, weights)
 
-    def consider(best: Half, ranking: tuple[Array, Array]) -> tuple[Half, None]:
-        point, distances, median = lax.fori_loop(0, _CONCENTRATIONS, concentrate, (first, *ranking))
-        # A tight cluster has the smaller volume, but pulls the centre further out than the median row.
+    def concentrated(view: View) -> _Candidate:
+        ranking = view.squared_norms(rows.columns, algebra) * as_complete
+        median_norm = upper_quantile(ranking, weights)
+        point, distances, median = lax.fori_loop(0, _CONCENTRATIONS, concentrate, (first, ranking, median_norm))
         half = jnp.where(distances <= median, weights, 0)
-        centre = row_sums(rows.columns * half) / row_sums(half)
-        centres = jnp.stack([centre, *(each.of_point(centre) for each in rotations)])
-        central = row_counts(~(row_sums(centres * centres) <= median_norms), dtype) == 0
+        return _Candidate(point, median, row_sums(rows.columns * half) / row_sums(half), median_norm)
+
+    candidates = lax.map(concentrated, jax.tree.map(lambda *each: jnp.stack(each), *views))
+
+    def consider(best: Half, candidate: _Candidate) -> tuple[Half, None]:
+        point, median = candidate.point, candidate.median
+        # A tight cluster has the smaller volume, but pulls the centre further out than the median row.
+        centres = jnp.stack([view.of_point(candidate.centre) for view in views])
+        central = row_counts(~(row_sums(centres * centres) <= candidates.median_norm), dtype) == 0
 
         def judged() -> Half:
             shrink = lax.rsqrt(median / (_MEDIAN_OVER_NORMAL * chi_square_quantile(p)))
@@ -74,4 +87,4 @@ def best_half(rows: Rows, algebra: Algebra, free_loc: bool) -> Half:
         return algebra.fused(judged), None
 
     none = Half(first, jnp.asarray(jnp.inf, dtype), jnp.asarray(False))
-    return lax.scan(consider, none, (rankings, median_norms))[0]
+    return lax.scan(consider, none, candidates)[0]

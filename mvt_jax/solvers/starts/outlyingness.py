@@ -18,8 +18,9 @@ def squared_norms(columns: Array, algebra: Algebra) -> Array:
     return algebra.across_columns(jnp.add, columns * columns)
 
 
-class Rotation(NamedTuple):
-    turned: Array  # the columns in the new coordinates
+class View(NamedTuple):
+    """Other coordinates for the rows."""
+
     axes: Array  # as rows
     centre: Array
     factor: Array
@@ -27,8 +28,12 @@ class Rotation(NamedTuple):
     def of_point(self, point: Array) -> Array:
         return (row_sums(self.axes * point[None, :]) - self.centre) * self.factor
 
+    def squared_norms(self, columns: Array, algebra: Algebra) -> Array:
+        turned = algebra.transformed(self.axes, columns)
+        return squared_norms((turned - self.centre[:, None]) * self.factor[:, None], algebra)
 
-def rotated(columns: Array, weights: Array, algebra: Algebra, recentre: bool = True) -> Rotation:
+
+def rotated_view(columns: Array, weights: Array, algebra: Algebra, recentre: bool = True) -> View:
     """Standardised columns, standardised again along the axes of their spatial signs.
 
     A far row counts by its direction alone in those axes, so a cluster off a short axis stands out. A
@@ -41,8 +46,7 @@ def rotated(columns: Array, weights: Array, algebra: Algebra, recentre: bool = T
     turned -= centre[:, None]
     spread = upper_quantile(turned * turned, weights)
     flat = spread <= float(jnp.finfo(spread.dtype).eps) ** 1.5  # nothing but rounding lies along such an axis
-    factor = jnp.where(flat, 0, lax.rsqrt(spread))
-    return Rotation(turned * factor[:, None], axes, centre, factor)
+    return View(axes, centre, jnp.where(flat, 0, lax.rsqrt(spread)))
 
 
 class DesignSubsets(NamedTuple):
@@ -62,7 +66,8 @@ def design_subsets(design: Array, weights: Array, algebra: Algebra) -> DesignSub
     standard = jnp.clip(standard, -1e15, 1e15)
     # A dummy's rarer level would look far out after a rotation, so a mostly tied column counts as it is.
     continuous = share_untied > 0.7
-    distances = squared_norms(rotated(jnp.where(continuous[:, None], standard, 0), weights, algebra).turned, algebra)
+    rotating = jnp.where(continuous[:, None], standard, 0)
+    distances = rotated_view(rotating, weights, algebra).squared_norms(rotating, algebra)
     distances += squared_norms(jnp.where(continuous[:, None], 0, standard), algebra)
 
     count = jnp.maximum(row_counts(continuous, design.dtype), 1)

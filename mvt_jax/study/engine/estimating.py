@@ -46,7 +46,7 @@ def _results(alike: list[Estimator], shapes: Shapes, data: Any, truth: Any) -> l
         return [first.batch_function(data, truth)]
     if first.function:
         return [_apply(first, shapes.arguments(data))]
-    arguments = dict(first.arguments) | {"progress": False}
+    arguments: dict[str, Any] = dict(first.arguments) | {"progress": False}
     if len(alike) > 1:
         arguments["q"] = np.array([[dict(each.arguments).get("q", 1.0)] for each in alike])
     x, design = shapes.separated(data)
