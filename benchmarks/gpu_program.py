@@ -6,7 +6,6 @@ Bytes and scratch are in multiples of the data's size.
 
 import argparse
 import os
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -88,9 +87,9 @@ def programs(p: int, dtype: Any) -> Iterator[tuple[str, Callable[..., Any], Any]
 
 
 def described(function: Callable[..., Any], argument: Any, p: int, dtype: Any) -> list[Any]:
-    start = time.perf_counter()
+    start = sum(os.times()[:4])  # of the processor, with that of the assembler's processes
     compiled = compiled_for_h100(function, argument)
-    seconds, (datasets, n) = time.perf_counter() - start, size_of(p)
+    seconds, (datasets, n) = sum(os.times()[:4]) - start, size_of(p)
     program, data = hlo.Program(compiled.as_text(), STEPS), datasets * n * p * np.dtype(dtype).itemsize
 
     def is_of_data_size(kernel: hlo.Launch) -> bool:

@@ -11,7 +11,7 @@ from mvt_jax.batching.machine import resources
 from mvt_jax.numerics.algebra import ScalarAlgebra
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated
-from mvt_jax.solvers.problem import Dataset, Settings
+from mvt_jax.solvers.problem import Dataset, Settings, solution_of
 from mvt_jax.xla import probes
 from mvt_jax.xla.target import Target
 from tests.helpers import assert_same, draws, error, failures_expected, run_python, slow
@@ -76,6 +76,25 @@ def test_the_gpu_layout_gives_the_same_fits_from_host_memory(monkeypatch):
     want = mvt.fit(x, q=[[1], [0.9]])
     monkeypatch.setattr(Method, "runs_one_by_one", lambda *_: False)
     assert_same_outcomes(mvt.fit(x, q=[[1], [0.9]]), want, 1e-9)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("data_shape", "q_shape"), [((6, 1), (1, 3)), ((1, 4, 1), (2, 1, 2)), ((2, 1, 3), (2, 2, 1))])
+def test_side_by_side_each_fit_gets_its_own_data_and_settings_from_one_start(data_shape, q_shape, monkeypatch):
+    """A stand-in for the solver gives back the first cell of its data and its q."""
+    starts = []
+
+    def attempt(_, x, settings):
+        return solution_of(jnp.zeros, (), 1, x.dtype)._replace(df=x[0, 0], loglik=settings.q)
+
+    monkeypatch.setattr(Accelerated, "prepare", lambda _, dataset, variants: starts.append(variants.q) or dataset.x)
+    monkeypatch.setattr(Accelerated, "first_attempt", attempt)
+    monkeypatch.setattr(Accelerated, "second_attempt", attempt)
+    x, q = draws(*data_shape, 5, 1), draws(*q_shape, seed=1)
+    shape, settings = np.broadcast_shapes(data_shape, q_shape), Settings(*[jnp.asarray(q)] * 6, None)
+    got = layouts.side_by_side(Method("accelerated"), Dataset(jnp.asarray(x), None, None), settings, shape, 4)
+    np.testing.assert_array_equal([got.df, got.loglik], np.broadcast_arrays(x[..., 0, 0], q))
+    assert starts[0].size == np.prod(shape) // np.prod(data_shape)
 
 
 @pytest.mark.slow

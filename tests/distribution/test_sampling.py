@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import mvt_jax as mvt
+from mvt_jax.distribution.sampling import draw, draw_by_columns
 from tests.helpers import draws
 
 KEY = jax.random.key(0)
@@ -40,3 +41,15 @@ def test_wrong_arguments_are_named():
         mvt.sample(KEY, [0], [[1]], [3, 4], shape=(5,))
     with pytest.raises(TypeError, match="dtype"):
         mvt.sample(KEY, [0], [[1]], 3, dtype=int)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("p", "dtype", "rtol"), [(1, "f8", 1e-12), (3, "f4", 1e-4), (10, "f8", 1e-11)])
+def test_the_sampler_of_a_study_on_a_cpu_gives_the_same_draws(p, dtype, rtol):
+    keys, scatter = jax.random.split(jax.random.key(0), 3), np.eye(p) + 0.5
+    by_columns = jax.jit(lambda params: draw_by_columns(keys, params, 21))
+    for df in (0.5, 4, np.inf):
+        params = mvt.Params(*(np.asarray(each, dtype) for each in (np.arange(p), scatter, df)))
+        for key, got in zip(keys, by_columns(params), strict=True):
+            want = draw(key, params, (21,))
+            assert np.max(np.abs(got.T - want) / (1 + np.abs(want).max(1, keepdims=True))) < rtol

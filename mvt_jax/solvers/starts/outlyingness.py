@@ -40,7 +40,7 @@ def rotated_view(columns: Array, weights: Array, algebra: Algebra, recentre: boo
     near one is not stretched to that length, or such a cluster could tilt them.
     """
     per_direction = weights / jnp.maximum(squared_norms(columns, algebra), len(columns))
-    signs = lax.map(lambda column: row_sums(columns * (column * per_direction)), columns)
+    signs = lax.map(lambda j: row_sums(columns * (columns[j] * per_direction)), jnp.arange(len(columns)))
     turned = algebra.transformed(axes := algebra.eigenvectors(signs), columns)
     centre = middle(turned, weights) if recentre else jnp.zeros_like(axes[0])
     turned -= centre[:, None]
