@@ -1,6 +1,6 @@
 """What a user waits for around the warm fit: first calls, loops, standard errors and diagnostics.
 
-Usage: python -m benchmarks.workflow [first_calls] [ratios] [large]
+Usage: python -m benchmarks.workflow [first_calls] [ratios] [studies] [large]
 """
 
 import sys
@@ -17,7 +17,7 @@ from scipy import special
 import mvt_jax as mvt
 from benchmarks.common import contaminated, median_seconds, print_machine, print_table, printed_by, seconds
 
-PRELUDE = "import jax, numpy as np; from mvt_jax import fit; from benchmarks.common import *; jax.devices();"
+PRELUDE = "import jax, numpy as np; from mvt_jax import fit, regress; from benchmarks.common import *; jax.devices();"
 SERIES = (
     "from scipy import stats; rng = np.random.default_rng(1);"
     "series = [t_draws(rng, (n, 1), 4)[:, 0] for n in rng.integers(100, 2500, 40)];"
@@ -25,25 +25,31 @@ SERIES = (
 )
 
 
-def in_two_processes(code: str) -> np.ndarray:
-    """What it prints in the first process ever and in the next; medians of three."""
-
-    def pair() -> list[float]:
-        with tempfile.TemporaryDirectory() as cache:
-            return [printed_by(PRELUDE + code, cache) for _ in range(2)]
-
-    return np.median([pair() for _ in range(3)], axis=0)
+def in_two_processes(code: str) -> list[float]:
+    """What it prints in the first process ever and in the next."""
+    with tempfile.TemporaryDirectory() as cache:
+        return [printed_by(PRELUDE + code, cache) for _ in range(2)]
 
 
 def first_calls() -> None:
-    jobs = {
-        f"{'One dataset' if count == 1 else 'A batch'}, p = {p}, seconds": (
-            f"x = contaminated({count}, 200, {p}); print(seconds(lambda: fit(x, q=0.99)))"
-        )
-        for count, p in ((1, 1), (1, 2), (1, 10), (10, 2), (10, 10), (10, 50))
-    } | {"A loop over 40 series of 100 to 2,500 rows, over SciPy's `t.fit`": SERIES}
-    rows = [[name, *(f"{figure:.2f}" for figure in in_two_processes(code))] for name, code in jobs.items()]
-    print_table(["Job", "First process ever", "A later process"], rows)
+    calls = {
+        "`fit`": "fit(x)",
+        '`q="auto"`': "fit(x, q='auto')",
+        "Missing cells": "fit(holes, nan_policy='marginalize')",
+        'Missing cells and `"auto"`': "fit(holes, q='auto', nan_policy='marginalize')",
+        "`regress` on one column": "regress(x[..., 1:], x[..., :1])",
+        '`regress` and `"auto"`': "regress(x[..., 1:], x[..., :1], q='auto')",
+    }
+    sizes = [(1, 2), (1, 10), (10, 2), (10, 10)]
+
+    def seconds_of(call: str, count: int, p: int) -> str:
+        data = f"x = contaminated({count}, 200, {p}); holes = np.where(x * 1e6 % 1 < 0.1, np.nan, x);"
+        return " / ".join(f"{each:.1f}" for each in in_two_processes(f"{data} print(seconds(lambda: {call}))"))
+
+    heads = [f"{'One dataset' if count == 1 else 'A batch'}, p = {p}" for count, p in sizes]
+    rows = [[name, *(seconds_of(call, *size) for size in sizes)] for name, call in calls.items()]
+    print_table(["Seconds, first process / later", *heads], rows)
+    print("A loop over 40 series, over SciPy's t.fit: {:.2f} / {:.2f}".format(*in_two_processes(SERIES)))
 
 
 def p_values(x: np.ndarray, fit: mvt.Fit) -> np.ndarray:
@@ -62,12 +68,30 @@ def pairs() -> Iterator[tuple[str, Callable[[], Any], Callable[[], Any]]]:
     yield name, partial(mvt.diagnostics, fit, x), partial(p_values, x, fit)
     x, mlq = contaminated(20_000, 200, 2), partial(mvt.fit, q=0.85)
     yield "`fit` inside the user's `jit`, over outside", partial(jax.jit(mlq), jax.device_put(x)), partial(mlq, x)
+    x = contaminated(2, 500_000, 20, outliers=0, df=4)
+    name = "A million rows at p = 20 as one dataset, over the same as two"
+    yield name, partial(mvt.fit, x.reshape(-1, 20)), partial(mvt.fit, x)
+    x = contaminated(1, 2_500, 100, outliers=0, df=4)[0]
+    late = np.where(np.arange(2_500)[:, None] < np.random.default_rng(1).integers(-1_000, 2_000, 100), np.nan, x)
+    name = "2,500 rows of 100 series that start on different days, over no holes"
+    yield name, partial(mvt.fit, late, nan_policy="marginalize"), partial(mvt.fit, x)
 
 
 def ratios() -> None:
     with jax.enable_x64(True):
         times = {name: median_seconds(dict(enumerate(runs))) for name, *runs in pairs()}
     print_table(["Ratio of times", ""], [[name, f"{took[0] / took[1]:.2f}"] for name, took in times.items()])
+
+
+def studies() -> None:
+    rows = []
+    for replicates, n, p in ((100_000, 200, 2), (4_000, 1_000, 10)):
+        data = {"loc": [0] * p, "scatter": np.eye(p).tolist(), "df": 4, "n": n}
+        spec = {"replicates": replicates, "data": data, "estimators": [{"name": "ML"}, {"name": "MLq", "q": 0.95}]}
+        x = contaminated(replicates, n, p, outliers=0, df=4)
+        took = median_seconds({"study": partial(mvt.study.run, spec), "fits": partial(mvt.fit, x, q=[[1], [0.95]])})
+        rows.append([p, f"{n:,}", f"{replicates / took['study']:,.0f}", f"{took['study'] / took['fits']:.2f}"])
+    print_table(["p", "n", "Replicates a second", "Time over that of the fits alone"], rows)
 
 
 def large() -> None:
@@ -85,5 +109,5 @@ def large() -> None:
 
 if __name__ == "__main__":
     print_machine()
-    for name in sys.argv[1:] or ("first_calls", "ratios", "large"):
-        {"first_calls": first_calls, "ratios": ratios, "large": large}[name]()
+    for name in sys.argv[1:] or ("first_calls", "ratios", "studies", "large"):
+        {"first_calls": first_calls, "ratios": ratios, "studies": studies, "large": large}[name]()

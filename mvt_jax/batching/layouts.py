@@ -1,6 +1,7 @@
 """The two ways to run many fits in one program: one by one on a CPU, side by side elsewhere."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from mvt_jax.batching.mapping import map_fits, map_in_chunks
 from mvt_jax.batching.plan import Plan, batch_shape, column_count, design_columns
+from mvt_jax.numerics.algebra import LibraryAlgebra
 from mvt_jax.solvers.method import PLAIN_METHODS, Method
 from mvt_jax.solvers.newton.accelerated import Accelerated, Prepared, needs_second_attempt
 from mvt_jax.solvers.problem import DATASET_RANKS, Dataset, Settings, Solution, solution_of
@@ -97,12 +99,14 @@ def side_by_side(method: Method, dataset: Dataset, settings: Settings, shape: tu
     if method.name in PLAIN_METHODS:
         return plan.unflatten(map_in_chunks(method.plain(p, k), arguments, plan, most))
     solver = method.accelerated(p, False, k)
+    # Fused passes are slow to compile, which the few regrouped fits would not repay.
+    of_the_few = replace(solver, algebra=LibraryAlgebra(p)) if solver.algebra.calls_library else solver
 
     def regroup(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         pending, results = state
         size = -(-min(plan.fits // plan.variants, most) // _REGROUPED_SHARE)
         (fits,) = jnp.nonzero(pending, size=size, fill_value=jnp.argmax(pending))
-        redone = map_fits(solver, arguments, plan, fits)
+        redone = map_fits(of_the_few, arguments, plan, fits)
         return pending.at[fits].set(False), jax.tree.map(lambda whole, part: whole.at[fits].set(part), results, redone)
 
     brief = settings._replace(max_iter=jnp.minimum(settings.max_iter, _STEPS_TOGETHER))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from mvt_jax.numerics import backend, grid
 from mvt_jax.numerics.algebra import tiles
 from mvt_jax.numerics.algebra.base import Algebra, RowTerms, floored
-from mvt_jax.numerics.algebra.scalars import ScalarAlgebra, weighted_sums
+from mvt_jax.numerics.algebra.scalars import ScalarAlgebra, unrolled_product, weighted_sums
 from mvt_jax.numerics.grid import Grid
 from mvt_jax.xla.compiler import as_single_kernel
 from mvt_jax.xla.sums import row_sums
@@ -278,7 +278,7 @@ class FusedLibraryAlgebra(LibraryAlgebra):
     """For a GPU and few columns. A pass is one kernel, which reads the data once and writes nothing of their size."""
 
     def transformed(self, matrix: Array, data: Array) -> Array:
-        return reduce(jnp.add, (matrix[:, j, None] * data[j] for j in range(len(data))))
+        return unrolled_product(matrix, data)
 
     def across_columns(self, combine: Callable[[Array, Array], Array], data: Array) -> Array:
         return reduce(combine, data)

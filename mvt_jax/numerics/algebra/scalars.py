@@ -37,6 +37,9 @@ class ScalarAlgebra(Algebra):
     def while_loop(self, condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
         return (lax.while_loop if self.force_blocks or self.p <= 2 else packed_while_loop)(condition, body, start)
 
+    def transformed(self, matrix: Array, data: Array) -> Array:
+        return unrolled_product(matrix, data)
+
     def from_array(self, array: Array) -> Small:
         return Grid(tuple(array[index] for index in np.ndindex(array.shape)), array.shape)
 
@@ -98,6 +101,11 @@ class ScalarAlgebra(Algebra):
             return z, *terms(z, self.inner(z, z), *row)
 
         return weighted_sums(of_one_row, data, *rows)
+
+
+def unrolled_product(matrix: Array, data: Array) -> Array:
+    """`matrix @ data`, which XLA can fuse into whatever reads it."""
+    return reduce(jnp.add, (matrix[:, j, None] * data[j] for j in range(len(data))))
 
 
 def weighted_sums(
