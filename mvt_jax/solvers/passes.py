@@ -56,22 +56,19 @@ def moments(
     rows: Rows, point: Point, whole: Completed | None, algebra: Algebra, terms: RowTerms, *per_row: Any
 ) -> Moments:
     """As `Algebra.moments`. `whole` is from `filled`."""
-    if rows.design is None and whole is None:
-        first, second, others = algebra.moments(point.whitener, point.offset, rows.columns, terms, *per_row)
-        return Moments(first, second, None, others)
-    assert isinstance(algebra, ArrayAlgebra)
     p, design = algebra.p, rows.design
     if whole is not None:
+        assert isinstance(algebra, ArrayAlgebra)
         multiplied = whole.z if design is None else jnp.concatenate([whole.z, design])
-        first, second, others = algebra.sums_of(whole.z, multiplied, terms, *per_row)
+        sums = algebra.sums_of(whole.z, multiplied, terms, *per_row)
+    elif design is not None:
+        assert isinstance(algebra, ArrayAlgebra)
+        sums = algebra.moments_with_design(point.whitener, point.offset, rows.columns, design, terms, *per_row)
     else:
-        assert design is not None
-        first, second, others = algebra.moments_with_design(
-            point.whitener, point.offset, rows.columns, design, terms, *per_row
-        )
-    if rows.design is None or second is None:
-        return Moments(first, second, None, others)
-    return Moments(second[:p, p:], second[:p, :p], second[p:, p:], others)
+        sums = algebra.moments(point.whitener, point.offset, rows.columns, terms, *per_row)
+    if design is None or sums.second is None:
+        return Moments(sums.first, sums.second, None, sums.others)
+    return Moments(sums.second[:p, p:], sums.second[:p, :p], sums.second[p:, p:], sums.others)
 
 
 def squared_distances(rows: Rows, point: Point, algebra: Algebra) -> Array:

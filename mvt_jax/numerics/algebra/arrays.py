@@ -3,19 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvt_jax.numerics import backend, grid
-from mvt_jax.numerics.algebra import tiles
-from mvt_jax.numerics.algebra.base import Algebra, RowTerms, floored
-from mvt_jax.numerics.algebra.scalars import ScalarAlgebra, unrolled_product, weighted_sums
-from mvt_jax.numerics.grid import Grid
-from mvt_jax.xla.compiler import as_single_kernel
+from mvt_jax.numerics.algebra import one_block, tiles
+from mvt_jax.numerics.algebra.base import Algebra, RowTerms, Sums, floored
 from mvt_jax.xla.sums import row_sums
 
 _MOST_FUSED_P = 10  # up to it, a pass is quickest as one block of arithmetic on single entries
@@ -28,7 +23,7 @@ class ArrayAlgebra(Algebra):
     def matrix_product(self, matrix: Array, other: Array) -> Array: ...
 
     @abstractmethod
-    def weighted_products(self, z: Array, weights: Array, others: Any = ()) -> tuple[Array, Array, Any]:
+    def weighted_products(self, z: Array, weights: Array, others: Any = ()) -> Sums:
         """The weighted sums of z and of z z' over the observations, and the plain sums of `others`."""
 
     @abstractmethod
@@ -61,7 +56,7 @@ class ArrayAlgebra(Algebra):
         return row_sums((a * b).ravel())
 
     def trace(self, matrix: Array) -> Array:
-        return self.inner(matrix, _identity_like(matrix))
+        return self.inner(matrix, identity_like(matrix))
 
     def log_determinant(self, lower: Array) -> Array:
         return row_sums(jnp.log(diagonal(lower)))
@@ -73,7 +68,7 @@ class ArrayAlgebra(Algebra):
             row = inverse[j] / lower[j, j]
             return jnp.where((index == j)[:, None], row[None, :], inverse - self.outer(lower[:, j], row))
 
-        return lax.fori_loop(0, len(lower), substitute, _identity_like(lower))
+        return lax.fori_loop(0, len(lower), substitute, identity_like(lower))
 
     def whitened(self, lower: Array, offset: Array, data: Array) -> Array:
         return self.transformed(lower, data) - offset[:, None]
@@ -81,9 +76,7 @@ class ArrayAlgebra(Algebra):
     def squared_lengths(self, lower: Array, offset: Array, data: Array) -> Array:
         return self.across_columns(jnp.add, self.whitened(lower, offset, data) ** 2)
 
-    def moments(
-        self, lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any
-    ) -> tuple[Array, Array, Any]:
+    def moments(self, lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any) -> Sums:
         z = self.whitened(lower, offset, data)
         return self.sums_of(z, z, terms, *rows)
 
@@ -93,25 +86,25 @@ class ArrayAlgebra(Algebra):
 
     def moments_with_design(
         self, lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
-    ) -> tuple[Any, Any, Any]:
+    ) -> Sums:
         """As `moments`, of the whitened residuals followed by the design."""
         z = self.residuals(lower, offset, data, design)
         return self.sums_of(z, jnp.concatenate([z, design]), terms, *rows)
 
-    def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> tuple[Any, Any, Any]:
+    def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> Sums:
         """As `moments`, for rows that are whitened already. The products are of `multiplied`, which starts with z."""
         weights, others = terms(z, self.across_columns(jnp.add, z * z), *rows)
-        return (
-            (None, None, row_sums(others)) if weights is None else self.weighted_products(multiplied, weights, others)
-        )
+        if weights is None:
+            return Sums(None, None, row_sums(others))
+        return self.weighted_products(multiplied, weights, others)
 
 
-def _identity_like(matrix: Array) -> Array:
+def identity_like(matrix: Array) -> Array:
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
 def diagonal(matrix: Array) -> Array:
-    return row_sums(matrix * _identity_like(matrix))
+    return row_sums(matrix * identity_like(matrix))
 
 
 @dataclass(frozen=True)
@@ -135,9 +128,9 @@ class LoopAlgebra(ArrayAlgebra):
 
         return lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.zeros_like(matrix)))[1].T
 
-    def weighted_products(self, z: Array, weights: Array, others: Any = ()) -> tuple[Array, Array, Any]:
+    def weighted_products(self, z: Array, weights: Array, others: Any = ()) -> Sums:
         others = row_sums(others) if jax.tree.leaves(others) else others
-        return lax.map(lambda row: row_sums(row * weights), z), self.weighted_gram(z, weights), others
+        return Sums(lax.map(lambda row: row_sums(row * weights), z), self.weighted_gram(z, weights), others)
 
     def weighted_gram(self, z: Array, weights: Array) -> Array:
         return lax.map(lambda row: row_sums(z * (row * weights)[None, :]), z)
@@ -153,9 +146,7 @@ class TiledAlgebra(LoopAlgebra):
     def weighted_gram(self, z: Array, weights: Array) -> Array:
         return tiles.weighted_gram(z, weights)
 
-    def moments(
-        self, lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any, first: Any = 0
-    ) -> tuple[Array, Array, Any]:
+    def moments(self, lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any, first: Any = 0) -> Sums:
         if self.p > _MOST_FUSED_P:
             return tiles.summed_over_blocks(
                 lambda block, *rows: ArrayAlgebra.moments(self, lower, offset, block, terms, *rows),
@@ -163,133 +154,16 @@ class TiledAlgebra(LoopAlgebra):
                 data,
                 *rows,
             )
-        return _moments_in_one_block(lower, offset, data, terms, *rows)
+        return one_block.moments(lower, offset, data, terms, *rows)
 
     def moments_with_design(
         self, lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
-    ) -> tuple[Any, Any, Any]:
+    ) -> Sums:
         if self.p + len(design) > _MOST_FUSED_PRODUCTS:
             return super().moments_with_design(lower, offset, data, design, terms, *rows)
-        return _with_design_in_one_block(lower, offset, data, design, terms, *rows)
+        return one_block.moments_with_design(lower, offset, data, design, terms, *rows)
 
-    def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> tuple[Any, Any, Any]:
+    def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> Sums:
         if len(multiplied) > _MOST_FUSED_PRODUCTS:
             return super().sums_of(z, multiplied, terms, *rows)
-        return _sums_in_one_block(self.p, multiplied, terms, *rows)
-
-
-def _triangle(lower: Array) -> Grid:
-    return Grid.matrix(len(lower), lambda i, j: lower[i, j] if j <= i else None)
-
-
-def _as_arrays(first: Grid | None, second: Grid | None, others: Any) -> tuple[Any, Any, Any]:
-    to_array = ScalarAlgebra(0).to_array
-    return first and to_array(first), second and to_array(second), others
-
-
-def _moments_in_one_block(lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any) -> Any:
-    scalars = ScalarAlgebra(len(lower))
-    return _as_arrays(*scalars.moments(_triangle(lower), scalars.from_array(offset), data, terms, *rows))
-
-
-def _sums_in_one_block(p: int, multiplied: Array, terms: RowTerms, *rows: Any) -> Any:
-    def of_one_row(v: Grid, *row: Any) -> tuple[Grid, Array | None, Any]:
-        z = Grid.vector(v.entries[:p])
-        return v, *terms(z, grid.dot(z.entries, z.entries), *row)
-
-    return _as_arrays(*weighted_sums(of_one_row, multiplied, *rows))
-
-
-def _with_design_in_one_block(
-    lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
-) -> Any:
-    scalars, triangle = ScalarAlgebra(len(lower)), _triangle(lower)
-    coefficients = scalars.from_array(offset)
-
-    def of_one_row(both: Grid, *row: Any) -> tuple[Grid, Array | None, Any]:
-        x, u = Grid.vector(both.entries[: scalars.p]), Grid.vector(both.entries[scalars.p :])
-        z = scalars.product(triangle, x) - scalars.product(coefficients, u)
-        return Grid.vector(z.entries + u.entries), *terms(z, scalars.inner(z, z), *row)
-
-    return _as_arrays(*weighted_sums(of_one_row, [*data, *design], *rows))
-
-
-@dataclass(frozen=True)
-class _WithLibraries(ArrayAlgebra):
-    calls_library: ClassVar[bool] = True
-
-    def matrix_product(self, matrix: Array, other: Array) -> Array:
-        # Under vmap this gives both a batch axis: XLA's GPU compiler can fail when only one has it.
-        either = matrix[0, 0] > other[0, 0]
-        matrix, other = jnp.where(either, matrix, matrix), jnp.where(either, other, other)
-        # Without the precision a GPU multiplies float32 in TF32, with 10 bits of mantissa.
-        return jnp.matmul(matrix, other, precision=lax.Precision.HIGHEST)
-
-    def transformed(self, matrix: Array, data: Array) -> Array:
-        return self.matrix_product(matrix, data)
-
-    def cholesky(self, matrix: Array) -> Array:
-        # A few units of rounding on the diagonal do for a library what `floored` does for a loop.
-        padding = 1 + 4 * float(jnp.finfo(matrix.dtype).eps) * _identity_like(matrix)
-        return backend.cholesky_of_lower_triangle(matrix * padding)
-
-    def eigenvectors(self, matrix: Array) -> Array:
-        return backend.eigh(jnp.nan_to_num(matrix))[1].T
-
-    def across_columns(self, combine: Callable[[Array, Array], Array], data: Array) -> Array:
-        return lax.reduce(data, jnp.zeros((), data.dtype), combine, [0])
-
-    def weighted_products(self, z: Array, weights: Array, others: Any = ()) -> tuple[Array, Array, Any]:
-        weighted = jnp.atleast_2d(weights) * z
-        return weighted.sum(-1), self.matrix_product(weighted, z.T), jax.tree.map(jnp.sum, others)
-
-    def weighted_gram(self, z: Array, weights: Array) -> Array:
-        return self.weighted_products(z, weights)[1]
-
-
-@dataclass(frozen=True)
-class MixedAlgebra(_WithLibraries):
-    """For a CPU. The triangular solve is a loop: OpenBLAS would start threads, which spin on other fits' cores."""
-
-
-@dataclass(frozen=True)
-class TiledMixedAlgebra(MixedAlgebra):
-    """The same, with the pass of `TiledAlgebra`."""
-
-    def moments(
-        self, lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any
-    ) -> tuple[Array, Array, Any]:
-        return self.over_rows(lambda tiled, first: tiled.moments(lower, offset, data, terms, *rows, first=first))
-
-    def over_rows(self, loop: Callable[[Any, Array], Any]) -> Any:
-        return as_single_kernel(partial(loop, TiledAlgebra(self.p)))
-
-
-@dataclass(frozen=True)
-class LibraryAlgebra(_WithLibraries):
-    """Matrix products and LAPACK or cuSOLVER throughout."""
-
-    def invert_lower(self, lower: Array) -> Array:
-        return backend.solve_lower(lower, _identity_like(lower))
-
-
-@dataclass(frozen=True)
-class FusedLibraryAlgebra(LibraryAlgebra):
-    """For a GPU and few columns. A pass is one kernel, which reads the data once and writes nothing of their size."""
-
-    def transformed(self, matrix: Array, data: Array) -> Array:
-        return unrolled_product(matrix, data)
-
-    def across_columns(self, combine: Callable[[Array, Array], Array], data: Array) -> Array:
-        return reduce(combine, data)
-
-    def moments(self, lower: Array, offset: Array, data: Array, terms: RowTerms, *rows: Any) -> Any:
-        return _moments_in_one_block(lower, offset, data, terms, *rows)
-
-    def moments_with_design(
-        self, lower: Array, offset: Array, data: Array, design: Array, terms: RowTerms, *rows: Any
-    ) -> Any:
-        return _with_design_in_one_block(lower, offset, data, design, terms, *rows)
-
-    def sums_of(self, z: Array, multiplied: Array, terms: RowTerms, *rows: Any) -> Any:
-        return _sums_in_one_block(self.p, multiplied, terms, *rows)
+        return one_block.sums_of(self.p, multiplied, terms, *rows)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +15,14 @@ from mvt_jax.numerics.trees import Tree
 
 Small: TypeAlias = Any  # a vector or matrix in the form that the algebra at hand uses
 RowTerms: TypeAlias = Callable[..., tuple[Array | None, Any]]
+
+
+class Sums(NamedTuple):
+    """Over the observations. The first two are weighted, and are None if there is no weight."""
+
+    first: Small  # of z
+    second: Small  # of z z'
+    others: Any
 
 
 def floored(pivot: Array, diagonal: Any) -> Array:
@@ -91,11 +99,8 @@ class Algebra(ABC):
         """|z|^2 for each observation, whitened to z = lower @ data - offset."""
 
     @abstractmethod
-    def moments(
-        self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any
-    ) -> tuple[Small, Small, Any]:
+    def moments(self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any) -> Sums:
         """One pass over the observations, whitened as above.
 
-        `terms(z, |z|^2, *rows)` gives a weight and a pytree for each. The results are the weighted
-        sums of z and of z z', and the plain sums of the pytree. A weight of None leaves out the first two.
+        `terms(z, |z|^2, *rows)` gives a weight, or None, and a pytree of other terms for each.
         """

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mvt_jax.numerics import grid
-from mvt_jax.numerics.algebra.base import Algebra, RowTerms, Small, floored
+from mvt_jax.numerics.algebra.base import Algebra, RowTerms, Small, Sums, floored
 from mvt_jax.numerics.grid import Grid
 from mvt_jax.numerics.trees import Tree, packed_while_loop
 from mvt_jax.xla import target
@@ -93,9 +93,7 @@ class ScalarAlgebra(Algebra):
         z = self.product(lower, Grid.vector(data[j] for j in range(self.p))) - offset
         return self.inner(z, z)
 
-    def moments(
-        self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any
-    ) -> tuple[Small, Small, Any]:
+    def moments(self, lower: Small, offset: Small, data: Array, terms: RowTerms, *rows: Any) -> Sums:
         def of_one_row(x: Grid, *row: Any) -> tuple[Small, Array | None, Any]:
             z = self.product(lower, x) - offset
             return z, *terms(z, self.inner(z, z), *row)
@@ -110,16 +108,16 @@ def unrolled_product(matrix: Array, data: Array) -> Array:
 
 def weighted_sums(
     of_one_row: Callable[..., tuple[Grid, Array | None, Any]], data: Array | list[Array], *rows: Any
-) -> tuple[Small, Small, Any]:
+) -> Sums:
     """`of_one_row` gives a vector v, a weight and a pytree. The weighted sums of v and v v', and the pytree's sums."""
 
-    def products(*row: Any) -> tuple[Small, Small, Any]:
+    def products(*row: Any) -> Sums:
         v, weight, others = of_one_row(*row)
         if weight is None:
-            return None, None, others
+            return Sums(None, None, others)
         weighted = v * weight
-        return weighted, Grid.matrix(len(data), lambda i, j: weighted[j] * v[i] if j <= i else None), others
+        return Sums(weighted, Grid.matrix(len(data), lambda i, j: weighted[j] * v[i] if j <= i else None), others)
 
     summed = mapped_sums_in_pairs if len(data) >= _LEAST_PAIRED_P else mapped_sums
-    first, second, sums = summed(products, Grid.vector(data[j] for j in range(len(data))), *rows)
-    return first, second and Grid.matrix(len(data), lambda i, j: second[max(i, j), min(i, j)]), sums
+    sums = summed(products, Grid.vector(data[j] for j in range(len(data))), *rows)
+    return sums._replace(second=sums.second and Grid.matrix(len(data), lambda i, j: sums.second[max(i, j), min(i, j)]))
