@@ -1,125 +1,122 @@
 """Fit datasets of every kind, check each converged fit by autodiff, and compare failures with EM.
 
-Usage: python -m benchmarks.sweep [DATASETS]. Exits with 1 if a fit is falsely converged, or if the
+Usage: python -m benchmarks.sweep [complete] [holes] [regression]. Exits with 1 if a fit is falsely converged, or if the
 default method fails on more than 0.1% of the datasets on which EM converges.
 """
 
 import sys
+from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
 
 import mvt_jax as mvt
 from benchmarks.common import print_table, t_draws
+from benchmarks.optimality import count_false
 
 DFS = (0.5, 1, 2, 3, 5, 10, 30, np.inf)
 QS = (0.8, 0.85, 0.9, 0.95, 1.0)
-P_EDGES = (1, 2, 3, 6, 11, 21)
-ROWS_PER_COLUMN_EDGES = (2, 5, 20, 1001)
-SIZES = (160, 1008)  # datasets are filled out to these with rows of no weight
-CHUNK = 32
-LANCZOS_STEPS = 12
+ROWS_PER_COLUMN_EDGES = (2, 5, 20, np.inf)
 EM_SHARE = 0.05  # of the datasets that the default fits; EM runs on all that it does not
 
 
-def make(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
+class Sweep(NamedTuple):
+    groups: dict[str, Sequence[tuple[int, int]]]  # for each row of the table, pairs of p and the number of covariates
+    each: int  # datasets for each pair
+    sizes: tuple[int, ...]  # datasets are filled out to these with rows of no weight
+    missing: float = 0.0
+
+
+SWEEPS = {
+    "complete": Sweep(
+        {
+            f"{low}-{high - 1}" if high > low + 1 else str(low): [(p, 0) for p in range(low, high)]
+            for low, high in pairwise((1, 2, 3, 6, 11, 21))
+        },
+        5_000,
+        (160, 1000),
+    ),
+    "holes": Sweep({str(p): [(p, 0)] for p in (2, 5, 8)}, 2_000, (320,), missing=0.2),
+    "regression": Sweep({f"{p}, {k}": [(p, k)] for p, k in ((1, 1), (1, 6), (4, 2))}, 3_000, (320,)),
+}
+
+
+def make(rng: np.random.Generator, n: int, p: int, k: int, missing: float) -> np.ndarray:
+    """The responses, and then any covariates."""
     x = t_draws(rng, (n, p), rng.choice(DFS))
     outliers = int(n * rng.choice([0, 0.05, 0.1, 0.2]))
     x[:outliers] = rng.uniform(20, 40, (outliers, p))
-    return x @ np.linalg.qr(rng.standard_normal((p, p)))[0] * 10 ** rng.uniform(-1, 1, p)
+    x = x @ np.linalg.qr(rng.standard_normal((p, p)))[0] * 10 ** rng.uniform(-1, 1, p)
+    if missing:
+        x[rng.random(x.shape) < missing] = np.nan
+    if not k:
+        return x
+    design = t_draws(rng, (n, k), 5)
+    return np.hstack([x + design @ rng.standard_normal((k, p)), design])
 
 
-@jax.jit
-@jax.vmap
-def optimality(z: Array, weights: Array, df: Array, q: Array, df_is_free: Array) -> tuple[Array, Array]:
-    """The largest entry of the gradient and the largest curvature, by autodiff of (29) as printed.
+class Tally(NamedTuple):
+    false: int = 0
+    missed: int = 0  # fits that EM finds and the default does not
+    em_converged: float = 0.0
 
-    `z` is whitened by the fit. The curvature is the top Ritz value of a few Lanczos steps.
-    """
-    p = z.shape[1]
 
-    def objective(at: Array, df_moves: Array = df_is_free) -> Array:
-        triangle = jnp.tril(at[p:-1].reshape(p, p))
-        nu = df * jnp.exp(at[-1] * df_moves)
-        moved = z + z @ triangle.T - at[:p]
-        constant = gammaln((nu + p) / 2) - gammaln(nu / 2) - p / 2 * jnp.log(nu) + jnp.log1p(jnp.diag(triangle)).sum()
-        log_f = constant - (nu + p) / 2 * jnp.log1p((moved**2).sum(1) / nu)
-        log_f -= jax.lax.stop_gradient(constant)
-        power = jnp.maximum(1 - q, 1e-20)
-        return weights @ jnp.expm1(power * log_f) / power / jax.lax.stop_gradient(weights @ jnp.exp(power * log_f))
+def checked(rng: np.random.Generator, data: np.ndarray, n: np.ndarray, p: int, holes: bool) -> tuple[Any, Tally]:
+    x, design = data[..., :p], data[..., p:] if data.shape[-1] > p else None
+    weights, q = (np.arange(data.shape[1]) < n[:, None]).astype(float), rng.choice(QS, len(n))
 
-    origin = jnp.zeros(p + p * p + 1)
-    gradient, hessian_times = jax.linearize(jax.grad(objective), origin)
+    def fitted(chosen: Any, **more: Any) -> Any:
+        more |= {"q": q[chosen], "weights": weights[chosen], "nan_policy": "marginalize" if holes else "propagate"}
+        return mvt.fit(x[chosen], **more) if design is None else mvt.regress(x[chosen], design[chosen], **more)
 
-    def extend(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        basis, vector = state
-        for _ in range(2):
-            vector -= basis @ vector @ basis
-        length = jnp.linalg.norm(vector)
-        vector = jnp.where(length > 1e-10, vector / length, 0)
-        image = hessian_times(vector)
-        return (basis.at[k].set(vector), image), image
-
-    start = hessian_times(jax.random.normal(jax.random.key(0), origin.shape))
-    (basis, _), images = jax.lax.scan(
-        extend, (jnp.zeros((LANCZOS_STEPS, len(origin))), start), jnp.arange(LANCZOS_STEPS)
+    fit = fitted(slice(None))
+    tried = ~fit.converged | (rng.random(len(n)) < EM_SHARE)
+    em, found = fitted(tried, method="em").converged, fit.converged[tried]
+    return fit, Tally(
+        count_false(fit, x, design, weights), (em & ~found).sum(), (em / np.where(found, EM_SHARE, 1)).sum()
     )
-    inward = jax.grad(objective)(origin, True)[-1] * jnp.sign(1 - df)  # on a bound, it may only rise outward
-    return jnp.maximum(jnp.abs(gradient).max(), inward), jnp.linalg.eigvalsh(basis @ images.T).max()
 
 
-def count_false(x: np.ndarray, weights: np.ndarray, fit: mvt.Fit) -> int:
-    false = 0
-    converged = np.flatnonzero(fit.converged)
-    for start in range(0, len(converged), CHUNK):
-        chosen = converged[start : start + CHUNK]
-        full = np.resize(chosen, CHUNK)
-        each = fit[full]
-        z = np.linalg.solve(np.linalg.cholesky(each.scatter), (x[full] - each.loc[:, None]).mT).mT
-        gradient, curvature = optimality(z, weights[full], each.df, each.q, each.status == mvt.Status.CONVERGED)
-        false += int((~((np.asarray(gradient) < 1e-6) & (np.asarray(curvature) < 1e-9)))[: len(chosen)].sum())
-    return false
-
-
-def main() -> int:
-    jax.config.update("jax_enable_x64", True)
-    rng, each_p = np.random.default_rng(0), int(sys.argv[1] if sys.argv[1:] else 100_000) // 20
-    records, false, missed, em_converged = [], 0, 0, 0.0
-    for p in range(1, 21):
-        lengths = np.exp(rng.uniform(np.log(2 * p), np.log(1001), each_p)).astype(int).clip(2 * p)
-        for low, size in pairwise((0, *SIZES)):
-            n = lengths[(lengths > low) & (lengths <= size)]
-            x = np.stack([np.pad(make(rng, rows, p), ((0, size - rows), (0, 0))) for rows in n])
-            weights, q = (np.arange(size) < n[:, None]).astype(float), rng.choice(QS, len(n))
-            fit = mvt.fit(x, q=q, weights=weights)
-            false += count_false(x, weights, fit)
-            tried = ~fit.converged | (rng.random(len(n)) < EM_SHARE)
-            em = mvt.fit(x[tried], q=q[tried], weights=weights[tried], method="em").converged
-            missed += (em & ~fit.converged[tried]).sum()
-            em_converged += (em / np.where(fit.converged[tried], EM_SHARE, 1)).sum()
-            records.append(np.column_stack([np.full(len(n), p), n / p, q, fit.status]))
-        print(f"p = {p}: {false} falsely converged, {missed} missed so far", file=sys.stderr, flush=True)
-        jax.clear_caches()
-
-    ps, ratios, qs, status = np.concatenate(records).T
+def cells(ratios: np.ndarray, qs: np.ndarray, status: np.ndarray) -> list[list[str]]:
     rows = []
-    for p_low, p_high in pairwise(P_EDGES):
-        for low, high in pairwise(ROWS_PER_COLUMN_EDGES):
-            cell = (ps >= p_low) & (ps < p_high) & (ratios >= low) & (ratios < high)
-            rates = (f"{(status[cell & (qs == q)] > mvt.Status.DF_AT_BOUND).mean():.1%}" for q in QS[::-1])
-            label = f"{p_low}-{p_high - 1}" if p_high > p_low + 1 else p_low
-            rows.append([label, f"{low} to {high}" if high < 1000 else f"over {low}", *rates])
-    print_table(["p", "n / p", *(f"q = {q:g}" for q in QS[::-1])], rows)
-    print(", ".join(f"{kind.name}: {(status == kind).sum():,}" for kind in mvt.Status))
-    print(
-        f"Falsely converged: {false}. EM converges on about {em_converged:,.0f}; the default fails on {missed} of them."
-    )
-    return int(false > 0 or missed > 0.001 * em_converged)
+    for low, high in pairwise(ROWS_PER_COLUMN_EDGES):
+        failed = [status[(ratios >= low) & (ratios < high) & (qs == q)] > mvt.Status.DF_AT_BOUND for q in QS[::-1]]
+        label = f"{low} to {high}" if high < np.inf else f"over {low}"
+        rows.append([label, *(f"{each.mean():.1%} of {len(each):,}" for each in failed)])
+    return rows
+
+
+def run(sweep: Sweep) -> bool:
+    """Print its table, and say whether it passes."""
+    rng, rows, statuses, tallies = np.random.default_rng(0), [], [], []
+    for label, pairs in sweep.groups.items():
+        records = []
+        for p, k in pairs:
+            columns = p + k + bool(k)
+            lengths = np.exp(rng.uniform(np.log(2 * columns), np.log(sweep.sizes[-1] + 1), sweep.each)).astype(int)
+            for low, size in pairwise((0, *sweep.sizes)):
+                n = lengths[(lengths > low) & (lengths <= size)].clip(2 * columns)
+                data = np.stack(
+                    [np.pad(make(rng, each, p, k, sweep.missing), ((0, size - each), (0, 0))) for each in n]
+                )
+                fit, tally = checked(rng, data, n, p, sweep.missing > 0)
+                tallies.append(tally)
+                statuses.append(fit.status)
+                records.append((n / columns, fit.q, fit.status))
+            print(f"p = {p}, {k} covariates:", Tally(*np.sum(tallies, 0).tolist()), file=sys.stderr, flush=True)
+            jax.clear_caches()
+        rows += [[label, *row] for row in cells(*map(np.concatenate, zip(*records, strict=True)))]
+
+    print_table(["Columns", "Rows for each", *(f"q = {q:g}" for q in QS[::-1])], rows)
+    print(", ".join(f"{kind.name}: {(np.concatenate(statuses) == kind).sum():,}" for kind in mvt.Status))
+    total = Tally(*np.sum(tallies, 0))
+    print(f"Falsely converged: {total.false:.0f}. EM converges on about {total.em_converged:,.0f};", end=" ")
+    print(f"the default fails on {total.missed:.0f} of them.\n")
+    return total.false == 0 and total.missed <= 0.001 * total.em_converged
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    jax.config.update("jax_enable_x64", True)
+    sys.exit(int(sum(not run(SWEEPS[name]) for name in sys.argv[1:] or SWEEPS) > 0))
