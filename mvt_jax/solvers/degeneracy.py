@@ -22,10 +22,15 @@ def rounding_of(frame: Frame, loc: Array) -> Array:
 
 
 def with_exact_fits(status: Array, exact: Array, data: Screened, collinear: Array) -> Array:
-    """A response that varies and yet leaves no residual has collapsed: nothing is wrong with the columns."""
+    """A response that varies and yet leaves no residual has collapsed, and one that is constant is degenerate.
+
+    Residuals of pure rounding can end the search in any way, so its own verdict is set aside.
+    """
     rounding = 64 * float(jnp.finfo(data.mean.dtype).eps) * jnp.abs(data.mean)
     varies = (
         row_sums(jnp.where(jnp.abs(data.columns - data.mean[:, None]) > rounding[:, None], data.cell_weights, 0)) > 0
     )
-    collapsed = (row_counts(exact & varies, rounding.dtype) > 0) & ~collinear & (data.status == RUNNING)
-    return jnp.where((status == Status.DEGENERATE) & collapsed, Status.COLLAPSED, status)
+    judged = (status >= Status.MAX_ITER) & ~collinear & (data.status == RUNNING) & (status != Status.NONFINITE)
+    of_varying, of_constant = (count > 0 for count in row_counts((exact & varies, exact & ~varies), rounding.dtype))
+    status = jnp.where(judged & of_constant, Status.DEGENERATE, status)
+    return jnp.where(judged & of_varying, Status.COLLAPSED, status)

@@ -94,6 +94,17 @@ def test_a_year_its_square_and_tiny_units_lose_no_accuracy():
 
 @pytest.mark.slow
 @failures_expected
+def test_the_status_of_an_exact_fit_does_not_depend_on_its_rounding():
+    coef = np.random.default_rng(0).standard_normal((50, *COEF.shape))
+    constant = np.broadcast_to(coef[:, :1], (50, len(DESIGN), COEF.shape[1]))
+    for max_iter in (3, None):
+        exact, flat = (mvt.regress(y, DESIGN, max_iter=max_iter) for y in (constant + DESIGN @ coef[:, 1:], constant))
+        assert (set(exact.status), set(flat.status)) == ({Status.COLLAPSED}, {Status.DEGENERATE})
+    assert set(mvt.regress(responses(8), DESIGN, max_iter=1).status) == {Status.MAX_ITER}
+
+
+@pytest.mark.slow
+@failures_expected
 def test_bad_designs_and_exact_fits_get_their_statuses():
     design, y = np.tile(DESIGN, (8, 1, 1)), responses(8)
     design[0, :, 2] = 0.1 * design[0, :, 0] - 7 * design[0, :, 1]

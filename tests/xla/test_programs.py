@@ -122,16 +122,16 @@ def test_processes_that_start_together_leave_a_program_that_the_next_one_does_no
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     code = f"""
         import jax, mvt_jax as mvt
-        from mvt_jax.solvers.newton.accelerated import Accelerated
+        from mvt_jax.xla import programs
         from tests.helpers import draws
 
-        traces, settings, prepare = [], dict(jax.config.values), Accelerated.prepare
-        Accelerated.prepare = lambda *arguments: traces.append(1) or prepare(*arguments)
+        traces, settings, lower_for = [], dict(jax.config.values), programs.lower_for
+        programs.lower_for = lambda *arguments: traces.append(1) or lower_for(*arguments)
         print(mvt.fit(draws(200, {p})).df.hex(), bool(traces))
         assert jax.config.values == settings
     """
     with ThreadPoolExecutor() as pool:
         first, second = (output.split() for output in pool.map(run_python, [code] * 2))
-    assert len(list(cache.iterdir())) == 1
+    assert len(list(cache.iterdir())) == 4  # the pieces of a fit
     assert first == second == [first[0], "True"]
     assert run_python(code).split() == [first[0], "False"]
