@@ -6,7 +6,8 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import jax
@@ -55,7 +56,7 @@ def print_machine() -> None:
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {len(devices)} x {devices[0].device_kind}\n")
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    for row in chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(flush=True)

@@ -113,13 +113,13 @@ def main() -> None:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     probes.gpu_tricks = lambda _: Target("gpu", combiners=True)  # as on a device that passes their check
-    rows = [
+    rows = (
         [name, p, dtype, *described(function, argument, p, dtype)]
         for p in arguments.p
         for dtype in arguments.dtype
         for name, function, argument in programs(p, getattr(np, dtype))
         if not arguments.only or name.strip('`"') in arguments.only
-    ]
+    )
     heads = ["Kernels in a step", "Of data size", "Bytes moved", "Scratch", "Compiling, s"]
     print_table(["Program", "p", "Precision", *heads], rows)
 

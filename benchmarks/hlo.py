@@ -73,7 +73,7 @@ class Program:
             elif each.operation == "call":
                 yield from self._launches(each.computations("to_apply")[0], times)
             elif each.operation == "conditional":
-                branches = (list(self._launches(name, times)) for name in each.computations("branch_computations"))
+                branches = (list(self._launches(name, times)) for name in _NAME.findall(each.rest))
                 yield from max(branches, key=total_bytes)
 
     def _trips(self, loop: Instruction) -> int:
