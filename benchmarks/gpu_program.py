@@ -5,6 +5,7 @@ Bytes and scratch are in multiples of the data's size.
 """
 
 import argparse
+import math
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -51,7 +52,7 @@ TARGET = (
     "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 13 } "
     f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in H100.items())} }}"
 )
-STEPS, COVARIATES = 10, 3
+STEPS = 10
 
 
 def size_of(p: int) -> tuple[int, int]:
@@ -69,7 +70,7 @@ def programs(p: int, dtype: Any) -> Iterator[tuple[str, Callable[..., Any], Any]
     """Each name, function and argument. What follows a fit is compiled without the fit."""
     datasets, n = size_of(p)
     x, seed = jax.ShapeDtypeStruct((datasets, n, p), dtype), jax.ShapeDtypeStruct((), np.uint32)
-    fit, design = partial(mvt.fit, q=0.95), np.random.default_rng(0).standard_normal((n, COVARIATES)).astype(dtype)
+    fit, design = partial(mvt.fit, q=0.95), np.random.default_rng(0).standard_normal((n, 3)).astype(dtype)
     yield "`fit`", fit, x
     yield "`sample`", lambda s: mvt.sample(jax.random.key(s), np.zeros(p), np.eye(p), 3, (datasets, n), dtype), seed
     data = {"loc": [0] * p, "scatter": np.eye(p).tolist(), "df": 3, "n": n}
@@ -93,10 +94,9 @@ def described(function: Callable[..., Any], argument: Any, p: int, dtype: Any) -
     program, data = hlo.Program(compiled.as_text(), STEPS), datasets * n * p * np.dtype(dtype).itemsize
 
     def is_of_data_size(kernel: hlo.Launch) -> bool:
-        """Whether it touches an array with two long axes: for a chunk of the datasets, and for a block of rows."""
+        """Whether it touches an array with an axis for the rows, and a long one for the datasets."""
         axes = [[int(axis) for axis in shape.split(",") if axis] for shape in kernel.shapes]
-        flattened = (p * p, p * (COVARIATES + 1))  # a scatter, or the coefficients
-        return any(sum(axis > p + 16 and axis not in flattened for axis in each) > 1 for each in axes)
+        return any(n in each and math.prod(each) >= n * datasets / 8 for each in axes)
 
     return [
         sum(kernel.times for kernel in program.step) or "",
