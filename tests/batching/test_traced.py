@@ -8,12 +8,12 @@ import pytest
 import mvt_jax as mvt
 from mvt_jax.batching import layouts, traced
 from mvt_jax.batching.machine import resources
-from mvt_jax.numerics.algebra import ScalarAlgebra
+from mvt_jax.numerics.algebra import FusedLibraryAlgebra, ScalarAlgebra
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings, solution_of
 from mvt_jax.xla import probes
-from mvt_jax.xla.target import Target
+from mvt_jax.xla.target import Target, tracing_for
 from tests.helpers import assert_same, draws, error, failures_expected, run_python, slow
 
 
@@ -161,3 +161,19 @@ def test_disabling_jit_does_not_unroll_the_solver():
     x = draws(100, 2)
     with jax.disable_jit():
         assert_same(mvt.fit(x), mvt.fit(np.tile(x, (2, 1))), 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_gpus_fused_passes_give_the_same_fit_with_a_design_and_holes():
+    y, design = draws(200, 2), draws(200, 1, seed=1)
+    settings = Settings(*map(jnp.asarray, (0.9, 1.0, 0.1, 1e3, 1e-6)), jnp.int32(50), None)
+    holes = np.where(np.arange(400).reshape(200, 2) % 7 == 0, np.nan, y)
+    for rows, policy in (y, "propagate"), (holes, "marginalize"):
+        solver, dataset = Accelerated(FusedLibraryAlgebra(2), policy), Dataset(rows, None, None, design)
+        with tracing_for(Target("gpu", combiners=True)):
+            got = jax.jit(lambda dataset, s=solver: s.first_attempt(s.prepare(dataset, settings), settings))(dataset)
+        want = mvt.regress(rows, design, intercept=False, q=0.9, nan_policy=policy)
+        np.testing.assert_allclose(
+            [*got.loc, *got.scatter[0], got.df], [*want.coef[0], *want.scatter[0], want.df], 1e-6
+        )
