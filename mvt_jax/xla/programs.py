@@ -14,7 +14,6 @@ import numpy as np
 
 from mvt_jax.xla import activity, disk, keys
 from mvt_jax.xla.compiler import lower_for
-from mvt_jax.xla.context import is_traced, usable_devices
 
 Executable = Callable[..., Any]
 _OBJECT_FILE_MARKS = (b"\x7fELF", b"\xcf\xfa\xed\xfe")  # Linux, macOS
@@ -22,33 +21,12 @@ _OBJECT_FILE_MARKS = (b"\x7fELF", b"\xcf\xfa\xed\xfe")  # Linux, macOS
 _SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_prng_impl", "jax_default_matmul_precision")
 
 
-def program(function: Callable[..., Any], *static: Any) -> Executable:
-    """As `jax.jit(partial(function, *static))`, with our compiler options and the disk cache.
+def executable(function: Callable[..., Any], static: tuple[Any, ...], arguments: Any, device: Any) -> Executable:
+    """`partial(function, *static)`, compiled for this device and a tuple of arguments of these shapes.
 
-    `function` must depend on nothing but its arguments. It is stored only if it is a module-level
+    `function` must depend on nothing but its arguments. It is stored on disk only if it is a module-level
     function of this package and `keys.describe` knows every static value.
     """
-
-    def call(*arguments: Any) -> Any:
-        if is_traced(arguments) or len(placed := _committed_devices(arguments)) > 1:
-            return _jitted(function, static)(*arguments)
-        return executable(function, static, arguments, placed.pop() if placed else usable_devices()[0])(*arguments)
-
-    return call
-
-
-def _committed_devices(tree: Any) -> set[Any]:
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and leaf.committed]
-    return {device for array in arrays for device in array.devices()}
-
-
-@lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], static: tuple[Any, ...]) -> Executable:
-    return jax.jit(partial(function, *static))
-
-
-def executable(function: Callable[..., Any], static: tuple[Any, ...], arguments: Any, device: Any) -> Executable:
-    """`partial(function, *static)`, compiled for this device and a tuple of arguments of these shapes."""
     return traced(function, static, arguments, device).compiled()
 
 

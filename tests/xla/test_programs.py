@@ -37,7 +37,7 @@ def compiles(cache, monkeypatch):
 
     def run(x=X, function=log1p):
         calls.clear()
-        np.testing.assert_allclose(programs.program(function)(x), np.log1p(x), rtol=1e-6)
+        np.testing.assert_allclose(programs.executable(function, (), (x,), jax.devices()[0])(x), np.log1p(x), rtol=1e-6)
         return bool(calls)
 
     return run

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from mvt_jax.distribution.params import Params
 from mvt_jax.distribution.sampling import draw, draw_by_columns, open_uniform
+from mvt_jax.solvers.method import MOST_TILED_P
 from mvt_jax.study.spec.design import Scenario
 from mvt_jax.study.spec.fingerprint import UserFunction
 from mvt_jax.study.spec.quantities import Dimensions
@@ -24,7 +25,6 @@ from mvt_jax.xla.lapack import without_deadlock
 # A replicate's streams of random numbers. The two halves of its key's split are streams 0 and 1.
 _MISSING, _COVARIATES, _OUTLIERS_COVARIATES = 2, 3, 4
 _CACHED_NUMBERS = 2**14  # made at a time on a CPU, so that the arrays in between stay in cache
-_MOST_LOOPED_P = 128  # beyond it the sampler needs a library's matrix product
 
 
 class Shapes(NamedTuple):
@@ -196,7 +196,7 @@ def replicates_by_columns(shapes: Shapes, dtype: str, size: int, first: Array, v
 
     with jax.threefry_partitionable(True):
         keys = _replicate_keys(values, first, size)
-        if clean is None and shapes.generator is None and p <= _MOST_LOOPED_P:
+        if clean is None and shapes.generator is None and p <= MOST_TILED_P:
             draws = draw_by_columns(jax.vmap(_clean_key)(keys), _law_of_draws(shapes, values.truth), shapes.n)
             if covariates is None and not shapes.outliers and values.missing is None:
                 return draws
