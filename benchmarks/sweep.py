@@ -38,7 +38,7 @@ SWEEPS = {
         5_000,
         (160, 1000),
     ),
-    "holes": Sweep({str(p): [(p, 0)] for p in (2, 5, 8)}, 2_000, (320,), missing=0.2),
+    "holes": Sweep({str(p): [(p, 0)] for p in (2, 5, 8)}, 2_000, (24, 80, 320), missing=0.2),
     "regression": Sweep({f"{p}, {k}": [(p, k)] for p, k in ((1, 1), (1, 6), (4, 2))}, 3_000, (320,)),
 }
 
