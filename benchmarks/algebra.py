@@ -23,7 +23,7 @@ from mvt_jax.numerics.algebra import (
     TiledMixedAlgebra,
 )
 from mvt_jax.solvers import method
-from mvt_jax.xla import programs
+from mvt_jax.xla.compiling import programs
 
 
 class Case(NamedTuple):

@@ -22,9 +22,9 @@ from benchmarks import hlo
 from benchmarks.common import print_table
 from mvt_jax.study.engine.blocks import block_estimates
 from mvt_jax.study.preflight import checked_spec
-from mvt_jax.xla import probes
-from mvt_jax.xla.compiler import single_device_sharding
-from mvt_jax.xla.target import Target
+from mvt_jax.xla.compiling.compiler import single_device_sharding
+from mvt_jax.xla.tricks import probes
+from mvt_jax.xla.tricks.target import Target
 
 # NVIDIA's published figures for the H100 SXM, in XLA's format for a compilation target.
 H100 = {

@@ -25,7 +25,7 @@ from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated, needs_second_attempt
 from mvt_jax.solvers.problem import DATASET_RANKS, SETTINGS_RANKS, Dataset, Settings, Solution
 from mvt_jax.xla.context import eagerly
-from mvt_jax.xla.memory import memory_error, with_halving
+from mvt_jax.xla.guards.memory import memory_error, with_halving
 
 CHUNK_BYTES = 8 * 2**20  # each run of a program has a fixed cost of up to a millisecond
 _MOST_VARIANTS = 64

@@ -16,7 +16,7 @@ from mvt_jax.solvers.method import PLAIN_METHODS, Method
 from mvt_jax.solvers.newton.accelerated import Accelerated, Prepared, needs_second_attempt
 from mvt_jax.solvers.problem import DATASET_RANKS, Dataset, Settings, Solution, solution_of
 from mvt_jax.solvers.status import Status
-from mvt_jax.xla.kernels import as_single_kernel
+from mvt_jax.xla.tricks.kernels import as_single_kernel
 
 PLAIN_CPU_CHUNK = 16  # "em" and "lbfgs" wait for the slowest fit of a chunk
 _STEPS_TOGETHER = 24

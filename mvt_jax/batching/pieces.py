@@ -18,8 +18,8 @@ from mvt_jax.solvers.problem import Dataset, Screened, Settings, Solution, scree
 from mvt_jax.solvers.starts.basic import Start, quick_start
 from mvt_jax.solvers.starts.robust import robust_start_and_usability
 from mvt_jax.solvers.status import Status
-from mvt_jax.xla import programs
-from mvt_jax.xla.kernels import as_single_kernel
+from mvt_jax.xla.compiling import programs
+from mvt_jax.xla.tricks.kernels import as_single_kernel
 
 Run = Callable[..., Any]  # of a piece and its arguments
 

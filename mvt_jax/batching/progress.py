@@ -4,7 +4,7 @@ import threading
 import time
 from typing import Any
 
-from mvt_jax.xla import activity
+from mvt_jax.xla.compiling import activity
 
 _QUIET_SECONDS = 2.0
 _COMPILING = "Compiling, which happens once for this kind of fit"

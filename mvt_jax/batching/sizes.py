@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mvt_jax.xla.sums import LANES
+from mvt_jax.xla.tricks.sums import LANES
 
 # Padding of these sizes costs milliseconds, where compiling for another size costs seconds.
 _FEW_DATASETS, _FEW_FITS = 4, 32

@@ -18,8 +18,8 @@ from mvt_jax.batching.threads import in_order
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings, Solution
-from mvt_jax.xla.programs import executable
-from mvt_jax.xla.sums import LANES
+from mvt_jax.xla.compiling.programs import executable
+from mvt_jax.xla.tricks.sums import LANES
 
 _ALIGNMENT = 64  # at which XLA's CPU client reads a NumPy array in place
 _CACHED_BYTES = 2**18

@@ -17,10 +17,11 @@ from mvt_jax.batching.sizes import padded_rows
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import DATASET_RANKS, SETTINGS_RANKS, Dataset, Settings, Solution
-from mvt_jax.xla import meshes, primitives, probes
+from mvt_jax.xla import meshes, primitives
 from mvt_jax.xla.context import eagerly, entry_point, standard_rules
-from mvt_jax.xla.memory import memory_error
-from mvt_jax.xla.target import Target, tracing_for
+from mvt_jax.xla.guards.memory import memory_error
+from mvt_jax.xla.tricks import probes
+from mvt_jax.xla.tricks.target import Target, tracing_for
 
 
 def _shape(dataset: Dataset, settings: Settings) -> tuple[int, ...]:

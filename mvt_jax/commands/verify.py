@@ -10,7 +10,7 @@ import mvt_jax as mvt
 from mvt_jax.batching.machine.host_limits import core_count
 from mvt_jax.commands import claims, comparison
 from mvt_jax.commands.console import say, show_markdown
-from mvt_jax.xla.compiler import tricks_for
+from mvt_jax.xla.compiling.compiler import tricks_for
 from mvt_jax.xla.context import usable_devices
 
 

@@ -20,7 +20,7 @@ from mvt_jax.numerics import backend
 from mvt_jax.numerics.algebra import ScalarAlgebra, TiledAlgebra
 from mvt_jax.numerics.elementary import cos_and_sin, exp_and_expm1, is_double, log
 from mvt_jax.numerics.grid import Grid
-from mvt_jax.xla.kernels import as_single_kernel, unfused
+from mvt_jax.xla.tricks.kernels import as_single_kernel, unfused
 
 _MOST_UNROLLED = 8
 

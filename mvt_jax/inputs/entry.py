@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mvt_jax.xla.context import Arguments, Result, entry_point
-from mvt_jax.xla.forks import refuse_forked_process as refuse_forked_process
+from mvt_jax.xla.guards.forks import refuse_forked_process as refuse_forked_process
 
 
 def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from mvt_jax.numerics import elementary
 from mvt_jax.xla import meshes
-from mvt_jax.xla.lapack import without_deadlock
+from mvt_jax.xla.guards.lapack import without_deadlock
 
 _LEAST_SYMMETRIC_PRODUCT = 32  # below this size BLAS's general product beats its symmetric one
 _LARGEST_LAPACK_INVERSE = 48  # above it, matrix products beat LAPACK

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mvt_jax.numerics.elementary import to_bits
-from mvt_jax.xla.sums import in_any_order, row_sums
+from mvt_jax.xla.tricks.sums import in_any_order, row_sums
 
 
 def weighted_median(values: Array, weights: Array, bits: int | None = None) -> Array:

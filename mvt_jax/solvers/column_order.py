@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mvt_jax.distribution.params import Params
 from mvt_jax.solvers.problem import Screened
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 LEAST_ORDERED_P = 8  # with fewer columns a row has too few holes to pay for it
 

@@ -22,8 +22,8 @@ from mvt_jax.numerics.algebra import ArrayAlgebra, FusedLibraryAlgebra, LibraryA
 from mvt_jax.numerics.algebra.arrays import diagonal
 from mvt_jax.numerics.elementary import log
 from mvt_jax.solvers.column_order import LEAST_ORDERED_P
-from mvt_jax.xla.fusing import any_in_batch, mapped_sums
-from mvt_jax.xla.sums import LANES, row_counts, row_sums
+from mvt_jax.xla.tricks.fusing import any_in_batch, mapped_sums
+from mvt_jax.xla.tricks.sums import LANES, row_counts, row_sums
 
 _CACHED_ROWS = 272
 _MOST_TABLED_P = 3

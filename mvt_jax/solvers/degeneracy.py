@@ -7,7 +7,7 @@ from mvt_jax.numerics.elementary import is_double
 from mvt_jax.solvers.frame import Frame
 from mvt_jax.solvers.problem import Screened
 from mvt_jax.solvers.status import RUNNING, Status
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 
 def most_inflation(dtype: object) -> float:

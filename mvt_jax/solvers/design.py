@@ -8,7 +8,7 @@ from jax import Array, lax
 from mvt_jax.numerics.algebra import Algebra, ArrayAlgebra
 from mvt_jax.numerics.algebra.arrays import diagonal
 from mvt_jax.numerics.elementary import is_double
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 
 class Basis(NamedTuple):

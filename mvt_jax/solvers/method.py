@@ -16,7 +16,7 @@ from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.reference.driver import Plain
 from mvt_jax.solvers.reference.em import em
 from mvt_jax.solvers.reference.lbfgs import lbfgs
-from mvt_jax.xla import target
+from mvt_jax.xla.tricks import target
 
 PLAIN_METHODS = {"em": em, "lbfgs": lbfgs}
 _MOST_CPU_SCALAR_P = 3

@@ -11,7 +11,7 @@ from mvt_jax.numerics.algebra.base import RowTerms
 from mvt_jax.solvers.completion import Completed, completed
 from mvt_jax.solvers.design import solved
 from mvt_jax.solvers.frame import Move, Point, Rows, moved
-from mvt_jax.xla.sums import row_sums
+from mvt_jax.xla.tricks.sums import row_sums
 
 
 class Moments(NamedTuple):

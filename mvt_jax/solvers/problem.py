@@ -11,7 +11,7 @@ from mvt_jax.distribution.consistency import df_inflation
 from mvt_jax.distribution.params import Params
 from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.solvers.status import RUNNING, Status
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 
 class Dataset(NamedTuple):

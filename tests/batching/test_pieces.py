@@ -14,7 +14,7 @@ def test_each_start_is_compiled_only_when_used_and_all_share_what_follows():
         import os, warnings
         os.environ["MVT_JAX_CACHE"] = "0"
         import mvt_jax as mvt
-        from mvt_jax.xla import programs
+        from mvt_jax.xla.compiling import programs
         from tests.helpers import draws
         warnings.simplefilter("ignore")
         lower_for = programs.lower_for

@@ -3,7 +3,7 @@ import time
 import pytest
 
 from mvt_jax.batching import progress
-from mvt_jax.xla import activity
+from mvt_jax.xla.compiling import activity
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from mvt_jax.numerics.algebra import FusedLibraryAlgebra, ScalarAlgebra
 from mvt_jax.solvers.method import Method
 from mvt_jax.solvers.newton.accelerated import Accelerated
 from mvt_jax.solvers.problem import Dataset, Settings, solution_of
-from mvt_jax.xla import probes
-from mvt_jax.xla.target import Target, tracing_for
+from mvt_jax.xla.tricks import probes
+from mvt_jax.xla.tricks.target import Target, tracing_for
 from tests.helpers import assert_same, draws, error, failures_expected, run_python, slow
 
 

@@ -4,7 +4,8 @@ import os
 
 from mvt_jax.batching import staging
 from mvt_jax.batching.machine import resources
-from mvt_jax.xla import compiler, probes
+from mvt_jax.xla.compiling import compiler
+from mvt_jax.xla.tricks import probes
 
 
 def make_second_device_a_gpu():

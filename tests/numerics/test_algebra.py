@@ -13,7 +13,7 @@ from mvt_jax.numerics.algebra import (
     TiledMixedAlgebra,
 )
 from mvt_jax.numerics.medians import middle, upper_quantile, weighted_median
-from mvt_jax.xla.sums import row_sums
+from mvt_jax.xla.tricks.sums import row_sums
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,7 +9,7 @@ import mvt_jax as mvt
 from mvt_jax.batching import layouts
 from mvt_jax.study.engine.blocks import block_estimates
 from mvt_jax.study.preflight import checked_spec
-from mvt_jax.xla import lapack
+from mvt_jax.xla.guards import lapack
 from tests.helpers import run_python, slow, small_spec
 from tests.xla.lowered import calls_that_can_deadlock, lapack_calls, rounded_products
 from tests.xla.walk import CALLS, X

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from mvt_jax.numerics.algebra import one_block, tiles
 from mvt_jax.numerics.algebra.base import Algebra, RowTerms, Sums, floored
-from mvt_jax.xla.sums import row_sums
+from mvt_jax.xla.tricks.sums import row_sums
 
 _MOST_FUSED_P = 10  # up to it, a pass is quickest as one block of arithmetic on single entries
 _MOST_FUSED_PRODUCTS = 8  # the same for rows that are whitened already, with their design

@@ -14,7 +14,7 @@ from mvt_jax.numerics.algebra import one_block
 from mvt_jax.numerics.algebra.arrays import ArrayAlgebra, TiledAlgebra, identity_like
 from mvt_jax.numerics.algebra.base import RowTerms, Sums
 from mvt_jax.numerics.algebra.scalars import unrolled_product
-from mvt_jax.xla.compiler import as_single_kernel
+from mvt_jax.xla.compiling.compiler import as_single_kernel
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from mvt_jax.numerics import grid
 from mvt_jax.numerics.algebra.base import Algebra, RowTerms, Small, Sums, floored
 from mvt_jax.numerics.grid import Grid
 from mvt_jax.numerics.trees import Tree, packed_while_loop
-from mvt_jax.xla import target
-from mvt_jax.xla.fusing import in_one_block, mapped_sums, mapped_sums_in_pairs
+from mvt_jax.xla.tricks import target
+from mvt_jax.xla.tricks.fusing import in_one_block, mapped_sums, mapped_sums_in_pairs
 
 _LEAST_PAIRED_P = 7
 

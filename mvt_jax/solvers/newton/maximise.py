@@ -30,7 +30,7 @@ from mvt_jax.solvers.newton.directions import (
 )
 from mvt_jax.solvers.newton.secant import Memory, blank_memory, corrected, remembered
 from mvt_jax.solvers.status import RUNNING, Status
-from mvt_jax.xla.fusing import any_in_batch
+from mvt_jax.xla.tricks.fusing import any_in_batch
 
 _FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 1.0, 1 / 64, 2.0
 _LONG_MEMORY = 6  # steps remembered with holes or a design, which the block Hessian knows little of

@@ -19,7 +19,7 @@ from mvt_jax.solvers.passes import by_cell_count, cell_counts, filled, mean_over
 from mvt_jax.solvers.problem import Screened, Settings, Solution, limit_df_bounds
 from mvt_jax.solvers.starts.basic import Start
 from mvt_jax.solvers.status import Status
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 _HANDFUL = 10
 

@@ -15,7 +15,7 @@ from mvt_jax.solvers.frame import Frame, Move, Point, Rows, any_rows, centred_at
 from mvt_jax.solvers.passes import reweighted
 from mvt_jax.solvers.problem import Screened
 from mvt_jax.solvers.starts import centres
-from mvt_jax.xla.sums import row_sums
+from mvt_jax.xla.tricks.sums import row_sums
 
 START_DF = 3.0
 _WIDE_START_DF = 30.0

@@ -10,7 +10,7 @@ from mvt_jax.numerics.medians import middle
 from mvt_jax.solvers.design import Basis, least_squares, orthonormal
 from mvt_jax.solvers.frame import Centred, centred_at
 from mvt_jax.solvers.problem import Screened
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 # A row that is set aside keeps this share of a bounded weight, so that a dummy's level is never left without rows.
 FAINT = 1e-3

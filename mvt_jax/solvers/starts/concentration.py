@@ -19,7 +19,7 @@ from mvt_jax.solvers.frame import Point, Rows, origin, precision_trace
 from mvt_jax.solvers.passes import cell_counts, reweighted, squared_distances
 from mvt_jax.solvers.starts import centres
 from mvt_jax.solvers.starts.outlyingness import View, gated, rotated_view
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 DF = 5.0
 _MEDIAN_OVER_NORMAL = 1.15  # the median squared distance at that df, over the normal's

@@ -9,7 +9,7 @@ from mvt_jax.numerics.algebra import Algebra
 from mvt_jax.numerics.chi_square import chi_square_quantile
 from mvt_jax.numerics.medians import middle, upper_quantile
 from mvt_jax.solvers.starts.centres import FAINT
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 _INNER_SHARE = 0.6
 

@@ -21,7 +21,7 @@ from mvt_jax.solvers.starts.centres import FAINT
 from mvt_jax.solvers.starts.concentration import DF, best_half, completing_factor
 from mvt_jax.solvers.starts.outlyingness import design_subsets, squared_norms
 from mvt_jax.solvers.starts.s_estimate import bisquare, s_estimate
-from mvt_jax.xla.sums import row_counts, row_sums
+from mvt_jax.xla.tricks.sums import row_counts, row_sums
 
 _ROUNDS = 4
 # The normal quantiles at which a row's weight reaches zero. For one response the last is 4.7 deviations.

@@ -11,7 +11,7 @@ from mvt_jax.solvers.problem import Screened
 from mvt_jax.solvers.starts.basic import Start, most_precision_trace, quick_start
 from mvt_jax.solvers.starts.concentration import best_half
 from mvt_jax.solvers.starts.regression import regression_start
-from mvt_jax.xla.sums import row_counts
+from mvt_jax.xla.tricks.sums import row_counts
 
 _LEAST_ROWS_PER_UNKNOWN = 3
 

@@ -9,7 +9,7 @@ from mvt_jax.numerics.algebra import ArrayAlgebra
 from mvt_jax.numerics.trees import select
 from mvt_jax.solvers.design import Basis, least_squares
 from mvt_jax.solvers.starts.centres import FAINT, absolute_residuals, resistant_fit
-from mvt_jax.xla.sums import row_sums
+from mvt_jax.xla.tricks.sums import row_sums
 
 _REACH = 1.5476  # in standard deviations: where the bisquare levels off, for a breakdown point of a half
 _MEDIAN_DEVIATION = 0.6745  # of the standard normal

@@ -18,10 +18,10 @@ from mvt_jax.study.engine.simulate import Shapes, Values, bootstrap_keys, replic
 from mvt_jax.study.measures.estimates import Estimates, Raised, concatenated
 from mvt_jax.study.measures.performance import MomentTable, block_moments
 from mvt_jax.study.spec.design import Estimator, Scenario, Spec
+from mvt_jax.xla.compiling.programs import executable
 from mvt_jax.xla.context import eagerly, entry_point, usable_devices
-from mvt_jax.xla.layout import stored_by_columns
-from mvt_jax.xla.memory import with_halving
-from mvt_jax.xla.programs import executable
+from mvt_jax.xla.guards.memory import with_halving
+from mvt_jax.xla.tricks.layout import stored_by_columns
 
 FAILED_IN = "Raised in "
 

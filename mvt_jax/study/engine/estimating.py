@@ -16,7 +16,7 @@ from mvt_jax.solvers.status import Status
 from mvt_jax.study.engine.outputs import Fitting, Output, named_values, output_of
 from mvt_jax.study.engine.simulate import Shapes
 from mvt_jax.study.spec.design import Estimator
-from mvt_jax.xla.lapack import without_deadlock
+from mvt_jax.xla.guards.lapack import without_deadlock
 
 
 @partial(jax.jit, static_argnums=0)

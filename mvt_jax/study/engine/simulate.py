@@ -20,7 +20,7 @@ from mvt_jax.study.spec.design import Scenario
 from mvt_jax.study.spec.fingerprint import UserFunction
 from mvt_jax.study.spec.quantities import Dimensions
 from mvt_jax.study.spec.reading import SpecError
-from mvt_jax.xla.lapack import without_deadlock
+from mvt_jax.xla.guards.lapack import without_deadlock
 
 # A replicate's streams of random numbers. The two halves of its key's split are streams 0 and 1.
 _MISSING, _COVARIATES, _OUTLIERS_COVARIATES = 2, 3, 4

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mvt_jax as mvt
 from mvt_jax.solvers import method
-from mvt_jax.xla import programs
+from mvt_jax.xla.compiling import programs
 from tests.helpers import assert_same, draws, failures_expected, slow
 
 pytestmark = [pytest.mark.usefixtures("x64"), failures_expected]

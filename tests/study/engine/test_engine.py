@@ -10,7 +10,7 @@ import mvt_jax as mvt
 from mvt_jax.study import paper
 from mvt_jax.study.engine import blocks, scheduling
 from mvt_jax.study.preflight import checked_spec
-from mvt_jax.xla import programs
+from mvt_jax.xla.compiling import programs
 from tests.helpers import assert_same_summary, run_python, small_spec
 from tests.study.measures.test_moments import error_of_deviation
 

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvt_jax.xla import target
-from mvt_jax.xla.sums import LANES, LONGEST_UNBLOCKED, by_lanes, in_blocks, row_sums
+from mvt_jax.xla.tricks import target
+from mvt_jax.xla.tricks.sums import LANES, LONGEST_UNBLOCKED, by_lanes, in_blocks, row_sums
 
 Result = TypeVar("Result")
 Scalars = Callable[..., list[Array]]

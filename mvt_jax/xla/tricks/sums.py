@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvt_jax.xla import target
+from mvt_jax.xla.tricks import target
 
 LANES = 16  # rows are padded to a multiple of this
 _BLOCK = 512

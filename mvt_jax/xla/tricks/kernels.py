@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mvt_jax.xla import switch, target
+from mvt_jax.xla.tricks import switch, target
 
 Result = TypeVar("Result")
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mvt_jax.xla import switch
 from mvt_jax.xla.context import eagerly
-from mvt_jax.xla.fusing import in_one_block, mapped_sums
-from mvt_jax.xla.kernels import as_single_kernel
-from mvt_jax.xla.sums import row_sums
-from mvt_jax.xla.target import Target, tracing_for
+from mvt_jax.xla.tricks import switch
+from mvt_jax.xla.tricks.fusing import in_one_block, mapped_sums
+from mvt_jax.xla.tricks.kernels import as_single_kernel
+from mvt_jax.xla.tricks.sums import row_sums
+from mvt_jax.xla.tricks.target import Target, tracing_for
 
 # Each group stands or falls as a whole.
 CPU_OPTION_GROUPS: tuple[dict[str, Any], ...] = (

@@ -4,8 +4,8 @@ import jax
 import pytest
 from jax import lax
 
-from mvt_jax.xla import fusing, probes, switch
-from mvt_jax.xla.target import Target
+from mvt_jax.xla.tricks import fusing, probes, switch
+from mvt_jax.xla.tricks.target import Target
 
 check = probes.gpu_tricks.__wrapped__
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mvt_jax.numerics import backend
-from mvt_jax.xla import lapack
+from mvt_jax.xla.guards import lapack
 from tests.helpers import run_python
 from tests.xla.lowered import calls_that_can_deadlock, lapack_calls
 

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mvt_jax.xla import activity, disk, keys
-from mvt_jax.xla.compiler import lower_for
+from mvt_jax.xla.compiling import activity, disk, keys
+from mvt_jax.xla.compiling.compiler import lower_for
 
 Executable = Callable[..., Any]
 _OBJECT_FILE_MARKS = (b"\x7fELF", b"\xcf\xfa\xed\xfe")  # Linux, macOS

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from mvt_jax.xla import probes
-from mvt_jax.xla.kernels import as_single_kernel as as_single_kernel
-from mvt_jax.xla.target import Target, tracing_for
+from mvt_jax.xla.tricks import probes
+from mvt_jax.xla.tricks.kernels import as_single_kernel as as_single_kernel
+from mvt_jax.xla.tricks.target import Target, tracing_for
 
 
 def single_device_sharding(device: Any) -> Any:

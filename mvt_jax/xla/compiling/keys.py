@@ -17,9 +17,9 @@ import jax
 import jaxlib
 import numpy as np
 
-from mvt_jax.xla import switch
+from mvt_jax.xla.tricks import switch
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 # Settings of JAX that say how it reports or where it runs, but not what a program computes.
 _IDLE_SETTING = re.compile(r"cache|_log|dump|traceback|transfer_guard|default_device|explain")
 _PROCESSOR_FIELD = re.compile(r"(vendor_id|cpu family|model|flags|Features|CPU (implementer|part)|cpu|isa)\s*:")

@@ -4,13 +4,15 @@ import errno
 import os
 import stat
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 from mvt_jax.numerics.elementary import log1p
-from mvt_jax.xla import disk, keys, programs, switch
+from mvt_jax.xla.compiling import disk, keys, programs
+from mvt_jax.xla.tricks import switch
 from tests.helpers import run_python
 
 X = np.arange(3, dtype=np.float32)
@@ -116,13 +118,20 @@ def test_the_key_covers_what_decides_a_program(owner, name, value, monkeypatch):
     assert keys.key_of(log1p, jax.devices()[0]) == before
 
 
+@pytest.mark.parametrize("module", ["fitting.py", "solvers/newton/maximise.py"])
+def test_a_change_anywhere_in_the_package_changes_the_digest(module, monkeypatch):
+    before, read = keys.source_digest(), Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b" " * path.match(f"mvt_jax/{module}"))
+    assert keys.source_digest() != before
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("p", [2, 17])
 def test_processes_that_start_together_leave_a_program_that_the_next_one_does_not_trace(cache, monkeypatch, p):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     code = f"""
         import jax, mvt_jax as mvt
-        from mvt_jax.xla import programs
+        from mvt_jax.xla.compiling import programs
         from tests.helpers import draws
 
         traces, settings, lower_for = [], dict(jax.config.values), programs.lower_for

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from mvt_jax.xla import target
+from mvt_jax.xla.tricks import target
 
 
 def stored_by_columns(x: Array) -> Array:

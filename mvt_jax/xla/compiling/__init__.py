@@ -1,0 +1,1 @@
+"""Compile a program once, and keep it in memory and on disk."""

@@ -1,0 +1,1 @@
+"""Against JAX's hangs and failed allocations."""

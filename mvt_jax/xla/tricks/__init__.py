@@ -1,0 +1,1 @@
+"""Each way to get quicker code from the compiler, beside its plain fallback."""
