@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from mvt_jax.results import FitWarning
+from mvt_jax.scoped import scoped
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _wanted = ContextVar("warnings_wanted", default=True)
@@ -17,22 +18,15 @@ _once = ContextVar("first_warning_only", default=False)
 @contextmanager
 def without_warnings() -> Iterator[None]:
     """For callers that count statuses themselves. Unlike a warnings filter, it is safe in threads."""
-    token = _wanted.set(False)
-    try:
+    with scoped(_wanted, False):
         yield
-    finally:
-        _wanted.reset(token)
 
 
 @contextmanager
 def first_warning_only() -> Iterator[None]:
     """A fault of one dataset is often that of thousands."""
-    once, wanted = _once.set(True), _wanted.set(_wanted.get())
-    try:
+    with scoped(_once, True), scoped(_wanted, _wanted.get()):
         yield
-    finally:
-        _once.reset(once)
-        _wanted.reset(wanted)
 
 
 def warnings_wanted() -> bool:

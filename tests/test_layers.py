@@ -8,7 +8,7 @@ PACKAGE = ROOT / "mvt_jax"
 
 # Each folder's parts, lowest first. A name covers all that is under it, unless a longer name is listed.
 LAYERS = """
-    extras xla xla.guards xla.tricks xla.compiling numerics distribution
+    extras scoped xla xla.guards xla.tricks xla.compiling numerics distribution
     solvers solvers.starts solvers.newton solvers.reference solvers.method
     results notices inputs.tables inputs regression messages
     batching.machine batching batching.rows

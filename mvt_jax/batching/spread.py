@@ -6,13 +6,13 @@ from functools import reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mvt_jax.batching.pieces import Pieces, Run, as_piece, is_value, screened
 from mvt_jax.batching.threads import in_order
 from mvt_jax.numerics.algebra import Algebra, TiledAlgebra
+from mvt_jax.numerics.trees import summed_over
 from mvt_jax.solvers.frame import Point, Rows
 from mvt_jax.solvers.method import MOST_TILED_P, Method
 from mvt_jax.solvers.newton.accelerated import Accelerated, outset_of
@@ -38,14 +38,12 @@ def can_spread(method: Method, rows: int, columns: int) -> bool:
 def _over_share(sums_of: Callable[[Rows], Moments], rows: Rows, share: Array, shares: Array) -> Moments:
     columns, n = rows.columns.shape
     size = math.gcd(n, 2 ** (_BLOCK_NUMBERS // columns).bit_length() // 2)
-    sums_of = jax.jit(sums_of)  # traced once, for its types and for the loop
 
-    def block(number: Array) -> Rows:
-        return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, number * size, size, -1), rows)
+    def block(number: Array) -> tuple[Rows]:
+        return (jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, number * size, size, -1), rows),)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums_of, block(share)))
     first, end = (n // size * each // shares for each in (share, share + 1))
-    return lax.fori_loop(first, end, lambda number, sums: jax.tree.map(jnp.add, sums, sums_of(block(number))), zeros)
+    return summed_over(first, end, sums_of, block)
 
 
 def _reweighting_share(rows: Rows, point: Point, share: Array, shares: Array, algebra: Algebra) -> Moments:

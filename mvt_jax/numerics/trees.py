@@ -1,7 +1,7 @@
 """Control flow for whole pytrees."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,17 @@ Tree = TypeVar("Tree")
 
 def select(condition: Array, when_true: Tree, when_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)
+
+
+def summed_over(first: Array, end: Array, function: Callable[..., Tree], arguments: Callable[[Array], Any]) -> Tree:
+    """The sum of `function(*arguments(number))` for each number from `first`, and below `end`."""
+    function = jax.jit(function)  # traced once, for its types and for the loop
+
+    def add(number: Array, sums: Tree) -> Tree:
+        return jax.tree.map(jnp.add, sums, function(*arguments(number)))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments(first)))
+    return lax.fori_loop(first, end, add, zeros)
 
 
 def packed_while_loop(condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:

@@ -14,7 +14,8 @@ from mvt_jax.batching.plan import batch_shape
 from mvt_jax.batching.rows.blocks import Data
 from mvt_jax.distribution.consistency import df_inflation
 from mvt_jax.equations.implicit import solve_differentiably
-from mvt_jax.inputs.tables.rows import extent, padded, stacked
+from mvt_jax.inputs.tables.rows import extent
+from mvt_jax.scoped import scoped
 from mvt_jax.selection.contradictions import by_masking, by_the_tails, covariance_tables
 from mvt_jax.selection.regression_rule import LEAST_REFERENCE_Q, REFERENCE_DF, standing_regressions
 from mvt_jax.solvers.method import Method
@@ -32,11 +33,8 @@ _rule = ContextVar("rule", default=RULE)
 @contextmanager
 def using_rule(number: int) -> Iterator[None]:
     """Lets a stored study go on under the rule that began it."""
-    token = _rule.set(number)
-    try:
+    with scoped(_rule, number):
         yield
-    finally:
-        _rule.reset(token)
 
 
 def wants_robust_start() -> bool:
@@ -92,7 +90,7 @@ def solve_choosing_q(
 
     def pick() -> tuple[Solution, Any, Any]:
         xp = namespace(path)
-        data = Data(*stacked(dataset.x, dataset.weights), padded(dataset.design)) if regression else None
+        data = Data.of(dataset) if regression else None
         judged, data = jax.lax.stop_gradient((path, data)) if is_traced(path) else (path, data)
         step = chosen_step(judged, settings.df_low, fixed_df, data, method.nan_policy == "marginalize")
 

@@ -7,6 +7,9 @@ with the batch.
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from mvt_jax.inputs.tables.rows import padded, stacked
+from mvt_jax.solvers.problem import Dataset
+
 CACHED_NUMBERS = 2**18  # in the largest array of a block on the host
 _LEAST_ROWS = 2048  # fewer do not repay adding up large matrices
 _WORKING_COPIES = 8
@@ -22,6 +25,10 @@ class Data(NamedTuple):
     x: Any  # (..., n, p)
     weights: Any  # (..., n) or None
     design: Any  # (..., n, k) or None
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Data":
+        return cls(*stacked(dataset.x, dataset.weights), padded(dataset.design))
 
     def as_block(self) -> Block:
         x, weights, design = self

@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from mvt_jax.numerics.backend import namespace_of
+from mvt_jax.scoped import scoped
 
 # Limits are symmetric in log(1 / df + this). That acts as log df for heavy tails, yet the normal is an ordinary point.
 _OFFSET = 0.1
@@ -16,11 +17,8 @@ _log_scale = ContextVar("df_limits_on_the_log_scale", default=False)
 @contextmanager
 def on_the_log_scale() -> Iterator[None]:
     """Limits that are symmetric in log df, with which a study folder of format 1 or 2 must go on."""
-    token = _log_scale.set(True)
-    try:
+    with scoped(_log_scale, True):
         yield
-    finally:
-        _log_scale.reset(token)
 
 
 def wants_log_scale() -> bool:

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import jax.scipy.special
 import numpy as np
 
-from mvt_jax.batching.rows.blocks import Block, RowBlocks, Size
+from mvt_jax.batching.rows.blocks import Block, Data, RowBlocks, Size
 from mvt_jax.batching.rows.dispatch import run_task
 from mvt_jax.equations.estimating import design_basis
 from mvt_jax.equations.residuals import REPORTED_RANKS, Model, Reported, model_of, residuals_of, total, total_weight
 from mvt_jax.equations.tasks import size_of_equations
 from mvt_jax.inference.errors.expected import NODES, design_sums, matrices_with_holes, scale_and_eta, score_moments
 from mvt_jax.inference.hypotheses.nulls import Null, coefficients, null_coefficients
-from mvt_jax.inference.hypotheses.ratio import Comparison, rows_of
+from mvt_jax.inference.hypotheses.ratio import Comparison
 from mvt_jax.inputs.request import Request
 from mvt_jax.numerics import backend
 from mvt_jax.numerics.backend import namespace_of
@@ -84,7 +84,7 @@ def _limit(request: Request, null: Null, found: Comparison) -> _ChiSquare:
     relative = request.arguments.weight_type == "relative" and request.dataset.weights is not None
     if not (relative or request.automatic or is_traced(q)) and (np.asarray(q) == 1).all():
         return _ChiSquare(1.0, float(max(1, tested * p)))
-    data, coef = rows_of(request), null_coefficients(null_fit, null, request)
+    data, coef = Data.of(request.dataset), null_coefficients(null_fit, null, request)
     if null.parameter == "coef":
         order = [*null.kept, *(column for column in range(k) if column not in null.kept)]
         data, coef = data._replace(design=data.design[..., order]), coef[..., order, :]

@@ -23,7 +23,6 @@ from mvt_jax.fitting import solve
 from mvt_jax.inference.hypotheses.arguments import with_bound_of
 from mvt_jax.inference.hypotheses.nulls import Null, coefficients, null_coefficients
 from mvt_jax.inputs.request import Request
-from mvt_jax.inputs.tables.rows import padded, stacked
 from mvt_jax.notices import without_warnings
 from mvt_jax.numerics.backend import namespace_of, surely
 from mvt_jax.xla.context import is_traced, namespace
@@ -50,10 +49,6 @@ class _Pair(NamedTuple):
 
 
 _PAIR_RANKS = _Pair(2, 2, 0, 2, 2, 0, 0, 0)
-
-
-def rows_of(request: Request) -> Data:
-    return Data(*stacked(request.dataset.x, request.dataset.weights), padded(request.dataset.design))
 
 
 def _over_power(function: Any, value: Any, power: Any) -> Any:
@@ -111,7 +106,7 @@ def _from_rows(request: Request, null: Null, fit: Any, null_fit: Any) -> Any:
         converged=fit.converged & null_fit.converged,
     )
     size = size_of_residuals(Reported(pair.coef, fit.scatter, fit.df, fit.status, fit.q, fit.q), holes)
-    return run_task(_StatisticTask(holes), size, rows_of(request), pair, _PAIR_RANKS)
+    return run_task(_StatisticTask(holes), size, Data.of(request.dataset), pair, _PAIR_RANKS)
 
 
 def _from_objectives(request: Request, null: Null, fit: Any, null_fit: Any) -> Any:

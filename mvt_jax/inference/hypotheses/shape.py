@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvt_jax.batching.rows.blocks import Block, RowBlocks
+from mvt_jax.batching.rows.blocks import Block, Data, RowBlocks
 from mvt_jax.batching.rows.host import run_on_host
 from mvt_jax.distribution.radial import decay_rate
 from mvt_jax.equations.residuals import REPORTED_RANKS, Model, Reported, model_of, residuals_of, times, total, weighted
 from mvt_jax.equations.tasks import size_of_residuals
 from mvt_jax.inference.hypotheses.nulls import coefficients
-from mvt_jax.inference.hypotheses.ratio import rows_of
 from mvt_jax.inference.hypotheses.tails import distance_tail
 from mvt_jax.inputs.request import Request
 from mvt_jax.solvers.status import Status
@@ -109,4 +108,4 @@ def measured(statistic: Callable[[RowBlocks, Model], Any], request: Request, fit
     holes, consistency_q = request.arguments.nan_policy == "marginalize", fit.q if fit.consistent else fit.q**0
     reported = Reported(coefficients(fit, request), fit.scatter, fit.df, fit.status, fit.q, consistency_q)
     size = size_of_residuals(reported, holes)
-    return run_on_host(_Task(statistic, holes), size, rows_of(request), reported, REPORTED_RANKS)
+    return run_on_host(_Task(statistic, holes), size, Data.of(request.dataset), reported, REPORTED_RANKS)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mvt_jax.numerics.trees import summed_over
 from mvt_jax.xla.tricks.sums import row_sums
 
 _BLOCK_BYTES = 2304  # of one column: a tile of such columns fits the nearest cache
@@ -26,7 +27,6 @@ def summed_over_blocks(function: Callable[..., Any], first: Array, data: Array, 
     n, ideal = data.shape[1], _BLOCK_BYTES // data.dtype.itemsize
     sizes = [size for size in range(_VECTOR, 2 * ideal, _VECTOR) if n % size == 0 and 4 * size > ideal]
     size = min(sizes, key=lambda size: abs(np.log(size / ideal)), default=n)
-    function = jax.jit(function)  # traced once, for its types and for the loop
 
     def block(number: Array) -> Any:
         def part(array: Array) -> Array:
@@ -34,11 +34,7 @@ def summed_over_blocks(function: Callable[..., Any], first: Array, data: Array, 
 
         return jax.tree.map(lambda array: part(array) if array.ndim else array, (data, *rows))
 
-    def add_block(number: Array, sums: Any) -> Any:
-        return jax.tree.map(jnp.add, sums, function(*block(number)))
-
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *block(first)))
-    return lax.fori_loop(first, jnp.int32(n // size), add_block, zeros)
+    return summed_over(first, jnp.int32(n // size), function, block)
 
 
 def triangular_product(lower: Array, offset: Array, data: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import mvt_jax
 from mvt_jax.batching.machine.host_limits import core_count, core_pool, core_share
+from mvt_jax.scoped import scoped
 from mvt_jax.study.engine.blocks import BlockResult, run_block
 from mvt_jax.study.engine.versions import versions
 
@@ -15,8 +16,5 @@ def run_sent_block(version: str, threads_by_pool: Mapping[int, int], arguments: 
     if version != mvt_jax.__version__:
         raise RuntimeError(f"a worker has mvt_jax {mvt_jax.__version__}, and the caller has {version}")
     cores = core_count()
-    token = core_share.set(max(1, cores // threads_by_pool.get(core_pool(), cores)))
-    try:
+    with scoped(core_share, max(1, cores // threads_by_pool.get(core_pool(), cores))):
         return run_block(*pickle.loads(arguments))._replace(worker_versions=versions())
-    finally:
-        core_share.reset(token)

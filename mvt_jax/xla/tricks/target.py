@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+from mvt_jax.scoped import scoped
+
 
 class Target(NamedTuple):
     """The default uses no trick, and suits any platform."""
@@ -23,11 +25,8 @@ _current = ContextVar("target", default=Target())  # noqa: B039
 
 @contextmanager
 def tracing_for(target: Target) -> Iterator[None]:
-    token = _current.set(target)
-    try:
+    with scoped(_current, target):
         yield
-    finally:
-        _current.reset(token)
 
 
 def current() -> Target:
