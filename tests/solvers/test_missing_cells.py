@@ -71,6 +71,12 @@ def test_the_fit_solves_the_estimating_equations(p, seed, q, share, df):
     assert max(np.abs(loc).max(), np.abs(scatter).max(), abs(in_df) * (got.status == Status.CONVERGED)) < 1e-7
 
 
+def test_very_heavy_tails_and_a_small_q_converge_in_few_steps():
+    got = fit(with_holes(correlated(100, 200, 2, df=0.5), 0.4), q=0.7)
+    assert got.converged.all()
+    assert got.n_iter.max() < 40
+
+
 @pytest.mark.parametrize(("q", "consistent"), [(1, False), (0.85, False), (0.85, True)])
 def test_complete_data_give_the_plain_fit_and_loglik_is_that_of_the_observed_cells(q, consistent):
     x = correlated(10, 200, 2)

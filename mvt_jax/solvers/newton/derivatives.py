@@ -42,6 +42,7 @@ class Derivatives(NamedTuple):
     squares: dict[Monomial, Array]  # E r^2 monomial
     square_factor: Array  # what multiplies `squares` in the Hessian
     mean_factor: Array  # what multiplies products of `first` and `second` in the Hessian
+    hole_information: Array | None  # what holes add to minus the second derivative in the scatter's log scale
     eta_gradient: Array
     eta_curvature: Array
     eta_cross: dict[Monomial, Array]  # mixed second derivative in eta and a monomial's coefficient
@@ -75,6 +76,14 @@ class _WeightTotals(NamedTuple):
     outer_minus_one: Array  # summed apart, since it is tiny near q = 1
 
 
+class _HoleTerms(NamedTuple):
+    """A row's spread, the trace of its term in EM's scatter, is k r s with its own k, plus its number of holes."""
+
+    peak_gain: Array
+    spread_excess: Array  # the square of the spread, less what `squares` stands for it
+    count_slope: Array  # the number of holes times the slope in eta
+
+
 class _WeightedTerms(NamedTuple):
     """Of one row, times its outer weight. Their sums over the total weight are means."""
 
@@ -83,7 +92,7 @@ class _WeightedTerms(NamedTuple):
     curvature: Array
     squares: dict[Monomial, Array]
     crosses: dict[Monomial, Array]
-    peak_gain: Array | None
+    of_holes: _HoleTerms | None
 
 
 class DerivativeSums(NamedTuple):
@@ -125,8 +134,15 @@ def derivative_sums(
         inner = outer * radial.damping
         outer_slope = outer * slope
         cross = inner * (dimension - own_central_weight * radial.damped - (power * own_central_weight) * slope)
+        of_holes = None
         if holes is not None:
             inner *= own_central_weight / central_weight
+            count, seen = (1 - power) * (p - dimension), own_central_weight * radial.damped
+            of_holes = _HoleTerms(
+                peak_gain=outer * exp_and_expm1(power * holes.peak_change)[1],
+                spread_excess=outer * ((seen + count) ** 2 - seen * (central_weight * radial.damped)),
+                count_slope=count * outer_slope,
+            )
 
         values: dict[Monomial, Array] = {(): s}
         if has_full_hessian(algebra):
@@ -142,7 +158,7 @@ def derivative_sums(
             curvature=power * outer_slope * slope - outer * curvature,
             squares=squares,
             crosses={monomial: cross * value for monomial, value in values.items()},
-            peak_gain=None if holes is None else outer * exp_and_expm1(power * holes.peak_change)[1],
+            of_holes=of_holes,
         )
         return inner, (totals, weighted)
 
@@ -180,10 +196,22 @@ def derivatives_at(summed: DerivativeSums, point: Point, power: Array, algebra: 
     def mean_of(monomial: Monomial) -> Array:
         return algebra.trace(second) if not monomial else first[monomial[0]] if len(monomial) == 1 else second[monomial]
 
+    eta_cross = {
+        key: value + (power * central_weight * means.slope) * mean_of(key) for key, value in means.crosses.items()
+    }
+    shift = hole_information = None
+    if (holes := means.of_holes) is not None:
+        # Rows differ in their number of holes, so the spread varies less than k r s does. Without these
+        # terms, heavy tails and q < 1 make the block of scale and eta look flat, and every step overshoots.
+        count, seen = algebra.trace(hidden), central_weight * mean_of(())
+        shift = jnp.log1p(holes.peak_gain) / power
+        hole_information = power * (count * (count + 2 * seen) - holes.spread_excess) / 4
+        eta_cross[()] += power * (count * means.slope - holes.count_slope)
+
     log_total = jnp.where(totals.outer > 0.5, jnp.log1p(totals.outer_minus_one), jnp.log(totals.outer))
     return Derivatives(
         objective=normaliser + algebra.log_determinant(point.whitener) + log_total / power,
-        shift=None if means.peak_gain is None else jnp.log1p(means.peak_gain) / power,
+        shift=shift,
         peaks=summed.peaks,
         damping=means.damping,
         gram=means.damping if gram is None else gram,
@@ -194,9 +222,8 @@ def derivatives_at(summed: DerivativeSums, point: Point, power: Array, algebra: 
         squares=means.squares,
         square_factor=central_weight * (2 * eta + power * central_weight),
         mean_factor=power * central_weight * central_weight,
+        hole_information=hole_information,
         eta_gradient=normaliser_slope - means.slope,
         eta_curvature=normaliser_curvature + means.curvature - power * means.slope * means.slope,
-        eta_cross={
-            key: value + (power * central_weight * means.slope) * mean_of(key) for key, value in means.crosses.items()
-        },
+        eta_cross=eta_cross,
     )

@@ -109,6 +109,8 @@ def block_direction(at: Derivatives, region: Region, algebra: Algebra, free_loc:
     scale_information = (
         at.central_weight * damped / 2 + (at.mean_factor * damped * damped - at.square_factor * damped_square) / 4
     )
+    if at.hole_information is not None:
+        scale_information += at.hole_information
     scale_gradient = (spread - p) / 2
     step = bounded_newton(
         [scale_gradient, at.eta_gradient],
