@@ -16,7 +16,8 @@ from mvt_jax.study.engine.outputs import Fitting, Output, estimates_of
 from mvt_jax.study.engine.pool import IN_THIS_THREAD, Pool
 from mvt_jax.study.engine.simulate import Shapes, Values, bootstrap_keys, replicates, replicates_by_columns, simulation
 from mvt_jax.study.measures.estimates import Estimates, Raised, concatenated
-from mvt_jax.study.measures.performance import MomentTable, block_moments
+from mvt_jax.study.measures.moment_tables import PackedMoments
+from mvt_jax.study.measures.performance import block_moments
 from mvt_jax.study.spec.design import Estimator, Scenario, Spec
 from mvt_jax.xla.compiling.programs import executable
 from mvt_jax.xla.context import eagerly, entry_point, usable_devices
@@ -47,7 +48,7 @@ class Job(NamedTuple):
 
 class BlockResult(NamedTuple):
     block: Block
-    moments: MomentTable
+    moments: PackedMoments
     estimates: dict[str, Estimates] | None  # by estimator, if they are kept
     first_raised: dict[str, Raised]  # by estimator
     worker_versions: dict[str, str] | None = None  # if a cluster's worker ran it
@@ -62,7 +63,8 @@ def measured(spec: Spec, block: Block, estimates: dict[str, Estimates]) -> Block
     """`spec` is narrowed."""
     ordered = {estimator.name: estimates[estimator.name] for estimator in spec.estimators}
     raised = {name: each.first_raised for name, each in ordered.items() if each.first_raised}
-    return BlockResult(block, block_moments(spec, ordered), ordered if spec.keep_estimates else None, raised)
+    moments = PackedMoments.of(block_moments(spec, ordered))
+    return BlockResult(block, moments, ordered if spec.keep_estimates else None, raised)
 
 
 def _whole_block(fitting: Fitting, shapes: Shapes, dtype: str, size: int, first: Any, values: Values) -> list[Output]:

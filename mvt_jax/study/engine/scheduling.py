@@ -12,7 +12,7 @@ from mvt_jax.study.engine.blocks import Block, BlockResult, Job, measured, narro
 from mvt_jax.study.engine.cluster import run_on_cluster
 from mvt_jax.study.engine.pool import process_pool
 from mvt_jax.study.measures.estimates import Estimates, Raised
-from mvt_jax.study.measures.performance import MomentTable, merged
+from mvt_jax.study.measures.moment_tables import PackedMoments, merged
 from mvt_jax.study.measures.summary import Design, scenario_rows, summary_rows
 from mvt_jax.study.spec.design import Spec
 
@@ -20,7 +20,7 @@ from mvt_jax.study.spec.design import Spec
 class Store(Protocol):
     def has(self, block: Block) -> bool: ...
     def put(self, result: BlockResult) -> None: ...
-    def moments(self, block: Block) -> MomentTable: ...
+    def moments(self, block: Block) -> PackedMoments: ...
     def first_raised(self, block: Block) -> dict[str, Raised]: ...
 
     def reusable(self, block: Block) -> Collection[str]:
@@ -39,7 +39,7 @@ class MemoryStore:
     def put(self, result: BlockResult) -> None:
         self.results[result.block] = result
 
-    def moments(self, block: Block) -> MomentTable:
+    def moments(self, block: Block) -> PackedMoments:
         return self.results[block].moments
 
     def first_raised(self, block: Block) -> dict[str, Raised]:

@@ -4,8 +4,7 @@ Every measure is a function of the moments of some variable over the replicates.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,11 @@ import numpy as np
 from mvt_jax.solvers.status import Status
 from mvt_jax.study.measures.distances import distances
 from mvt_jax.study.measures.estimates import RAISED, STATUS_NAMES, Estimates
+from mvt_jax.study.measures.moment_tables import MomentTable
 from mvt_jax.study.measures.moments import Moments
 from mvt_jax.study.spec.design import Spec
 from mvt_jax.study.spec.quantities import DISTANCES, Columns, is_p_value, subject
 
-MomentTable = dict[tuple[str, str, str], Moments]  # by estimator, quantity and variable
 _CACHED_VALUES = 2**13
 
 
@@ -115,17 +114,6 @@ def with_higher_moments(moments: MomentTable, estimates: Any) -> MomentTable:
             found = Moments.of(columns[quantity][used[name]].astype(float))
             completed[name, quantity, variable] = stored._replace(cubes=found.cubes, fourths=found.fourths)
     return completed
-
-
-def merged(blocks: Iterable[MomentTable]) -> MomentTable:
-    keys: dict[tuple[str, str, str], None] = {}
-    total, none = np.empty((len(Moments._fields), 0)), Moments()
-    for moments in blocks:
-        keys |= dict.fromkeys(moments)
-        total = np.pad(total, ((0, 0), (0, len(keys) - total.shape[1])))
-        more = np.fromiter(chain.from_iterable(moments.get(key, none) for key in keys), float).reshape(total.T.shape)
-        total = np.array(Moments(*total).merged(Moments(*more.T)))
-    return {key: Moments(int(size), *rest) for key, (size, *rest) in zip(keys, total.T.tolist(), strict=True)}
 
 
 def measures(quantity: str, variable: str, moments: Moments, truth: float) -> Iterator[tuple[str, float, float]]:

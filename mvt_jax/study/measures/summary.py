@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mvt_jax.study.measures.performance import MomentTable, measures
+from mvt_jax.study.measures.moment_tables import MomentTable
+from mvt_jax.study.measures.performance import measures
 from mvt_jax.study.spec.design import Truth
 
 Design = Mapping[str, Any]  # as `Spec.describe` gives it

@@ -13,8 +13,9 @@ from mvt_jax.extras import require
 from mvt_jax.study.engine.blocks import Block, BlockResult
 from mvt_jax.study.engine.scheduling import blocks_of
 from mvt_jax.study.measures.estimates import Estimates, Raised
+from mvt_jax.study.measures.moment_tables import PackedMoments
 from mvt_jax.study.measures.moments import Moments
-from mvt_jax.study.measures.performance import MomentTable, with_higher_moments
+from mvt_jax.study.measures.performance import with_higher_moments
 from mvt_jax.study.spec.quantities import subject
 from mvt_jax.study.store.manifest import FolderError
 from mvt_jax.study.store.tables import LABELS, estimates_in, estimates_table
@@ -121,26 +122,27 @@ class Folder:
             content = sink.getvalue()
             digest = _checksum(content)
             write_whole(self._file("estimates", block, ".parquet"), content)
+        moments = result.moments.unpacked()
         record = {
             "study": self._study,
             "block": list(block),
             "estimates_sha256": digest,
-            "moments": [[*key, each.size, each.mean, each.squares] for key, each in result.moments.items()],
-            "higher_moments": [[each.cubes, each.fourths] for each in result.moments.values()],
+            "moments": [[*key, each.size, each.mean, each.squares] for key, each in moments.items()],
+            "higher_moments": [[each.cubes, each.fourths] for each in moments.values()],
             "columns": {name: list(each.columns) for name, each in (result.estimates or {}).items()},
             "first_raised": result.first_raised,
         }
         stored = {"sha256": _checksum(json.dumps(record).encode()), "record": record}
         write_whole(self._file("blocks", block, ".json"), json.dumps(stored).encode())
 
-    def moments(self, block: Block) -> MomentTable:
+    def moments(self, block: Block) -> PackedMoments:
         record = self._finished_record(block)
         rows = zip_longest(record["moments"], record.get("higher_moments", []), fillvalue=())
         moments = {tuple(row[:3]): Moments(*row[3:], *higher) for row, higher in rows}
         if "higher_moments" not in record:
             with suppress(FolderError):  # with no estimates to work from, they stay NaN
-                return with_higher_moments(moments, self._table(block, record))
-        return moments
+                moments = with_higher_moments(moments, self._table(block, record))
+        return PackedMoments.of(moments)
 
     def first_raised(self, block: Block) -> dict[str, Raised]:
         return _first_raised(self._finished_record(block))
