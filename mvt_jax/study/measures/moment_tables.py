@@ -15,6 +15,7 @@ MomentTable = dict[Key, Moments]
 
 @lru_cache(maxsize=8)
 def _shared(keys: tuple[Key, ...]) -> tuple[Key, ...]:
+    """One copy for all the blocks that have these keys, which take more memory than their numbers."""
     return keys
 
 
